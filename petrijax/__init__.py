@@ -1,0 +1,57 @@
+"""Stochastic and fluid Petri nets on JAX.
+
+Names load on first use, so that `petrijax --help` does not wait for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from petrijax import exact, fit, fluid, sim
+    from petrijax.errors import AnalysisError, ModelError
+    from petrijax.examples import example
+    from petrijax.formats import load, loads, save
+    from petrijax.model import Net
+    from petrijax.results import Reliability, Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AnalysisError",
+    "ModelError",
+    "Net",
+    "Reliability",
+    "Result",
+    "exact",
+    "example",
+    "fit",
+    "fluid",
+    "load",
+    "loads",
+    "save",
+    "sim",
+]
+
+_HOMES = {
+    "AnalysisError": "errors",
+    "ModelError": "errors",
+    "Net": "model",
+    "Reliability": "results",
+    "Result": "results",
+    "example": "examples",
+    "load": "formats",
+    "loads": "formats",
+    "save": "formats",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"petrijax.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"petrijax.{name}")
+    raise AttributeError(f"module 'petrijax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

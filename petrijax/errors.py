@@ -1,0 +1,88 @@
+"""The two errors that users meet, and how to raise them from traced values."""
+
+import contextlib
+import difflib
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Bool
+
+Tree = TypeVar("Tree")
+
+
+class ModelError(ValueError):
+    """The net, the file or an argument is wrong."""
+
+
+class AnalysisError(RuntimeError):
+    """The question has no answer by this engine."""
+
+
+class UnknownNameError(ModelError, KeyError):
+    """A result holds nothing by this name."""
+
+    __str__ = ModelError.__str__  # KeyError would print the message in quotes
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest known one, or the choices."""
+    by_lower_case = {choice.lower(): choice for choice in known}
+    if nearest := difflib.get_close_matches(str(name).lower(), by_lower_case, n=1):
+        return f"did you mean {by_lower_case[nearest[0]]!r}?"
+    if not by_lower_case:
+        return "there is none to choose from"
+    return f"the choices are {listing(list(by_lower_case.values()))}"
+
+
+def listing(names: Sequence[str], most: int = 12) -> str:
+    """Names for a message, cut short where there are many."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+@contextlib.contextmanager
+def located(where: str) -> Iterator[None]:
+    """Start the message of any `ModelError` raised inside with `where`."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{where}: {error}") from None
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def fail_if(
+    tree: Tree,
+    failed: Bool[ArrayLike, "*problems"],
+    messages: str | Sequence[str],
+    *,
+    throw: bool = True,
+    error: type[Exception] = AnalysisError,
+) -> Tree:
+    """Return `tree` unless a flag in `failed` is set; `messages` has one text for each flag.
+
+    Concrete flags raise `error`. Traced ones raise JAX's runtime error, with the same text, when
+    the returned tree is computed. With `throw=False` the tree's floats become NaN instead.
+    """
+    texts = [messages] if isinstance(messages, str) else list(messages)
+    if not texts:
+        return tree
+    if not is_traced(failed):
+        if not np.any(failed):
+            return tree
+        if throw:
+            raise error(texts[np.argmax(failed)])
+    flags = jnp.ravel(failed)
+    if throw:
+        texts = [f"{error.__name__}: {text}" for text in texts]
+        return eqx.branched_error_if(tree, flags.any(), jnp.argmax(flags), texts)
+    # A product, unlike a selection, spoils the gradient as well as the value.
+    poison = jnp.where(flags.any(), jnp.nan, 1.0)
+    return jax.tree.map(lambda leaf: leaf * poison if eqx.is_inexact_array(leaf) else leaf, tree)

@@ -1,0 +1,19 @@
+"""What a net is and means. Everything else in petrijax builds on this package."""
+
+from petrijax.model.arguments import check_times, float_array, vector_by_name
+from petrijax.model.compiled import CompiledNet, State
+from petrijax.model.declaration import Names
+from petrijax.model.net import Net
+from petrijax.model.wiring import Rule, Wiring
+
+__all__ = [
+    "CompiledNet",
+    "Names",
+    "Net",
+    "Rule",
+    "State",
+    "Wiring",
+    "check_times",
+    "float_array",
+    "vector_by_name",
+]

@@ -1,0 +1,60 @@
+"""Checks of the arguments that several engines share."""
+
+import functools
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from petrijax.errors import ModelError, fail_if, is_traced, suggest
+
+
+def float_array(values: Any, what: str) -> Float[Array, "..."]:
+    """Numbers as an array: NumPy's, in 64 bits, unless they are traced."""
+    try:
+        return (jnp if is_traced(values) else np).asarray(values, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise ModelError(f"{what} must be numbers, got {values!r:.60}") from None
+
+
+def vector_by_name(
+    values: Any, names: Sequence[str], defaults: Any, what: str
+) -> Float[Array, " names"]:
+    """One number for each name, from a vector or from a mapping that changes some `defaults`."""
+    if isinstance(values, Mapping):
+        for name in values.keys() - set(names):
+            raise ModelError(f"{what}: unknown name {name!r}; {suggest(name, names)}")
+        values = [values.get(name, defaults[index]) for index, name in enumerate(names)]
+    vector = float_array(values, what)
+    if vector.shape != (len(names),):
+        raise ModelError(f"{what} must be a vector of {len(names)}, got the shape {vector.shape}")
+    return vector
+
+
+def check_times(times: Any) -> Float[Array, " times"]:
+    """The times of a transient, as a vector. They may repeat and come in any order."""
+    vector = float_array(times, "times")
+    if vector.ndim > 1 or vector.size == 0:
+        raise ModelError(f"times must be a list of one or more, got the shape {vector.shape}")
+    valid = ((vector >= 0) & (vector < np.inf)).all()
+    return fail_if(
+        vector.reshape(-1), ~valid, "times must be finite and not negative", error=ModelError
+    )
+
+
+def warn_of_single_precision() -> None:
+    if not jax.config.read("jax_enable_x64"):
+        _warn_once()
+
+
+@functools.cache
+def _warn_once() -> None:
+    warnings.warn(
+        "JAX is in 32 bits, so petrijax is good to about 1e-4. "
+        'For full precision start with jax.config.update("jax_enable_x64", True)',
+        stacklevel=5,
+    )

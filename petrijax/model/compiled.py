@@ -1,0 +1,246 @@
+"""The meaning of a net, as pure functions of its state. Every engine reads it from here."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Real
+
+from petrijax.model.declaration import Flow, Names
+from petrijax.model.evaluation import Evaluator
+from petrijax.model.expressions import Call, Expression, Name
+from petrijax.model.wiring import Rule, Wiring
+
+# One array with places on its first axis, or one array for each place.
+Rows = Real[Array, "rows *batch"] | Real[np.ndarray, "rows *batch"] | Sequence[Any]
+
+
+class CompiledNet(eqx.Module):
+    """A net as engines take it: a static wiring, and arrays that may be traced.
+
+    `rates` holds each timed transition's rate and each immediate one's weight, or a factor on
+    its law. `levels` are the initial fluid levels, bounded by `low` and `high`. The arrays are
+    NumPy's, in 64 bits, until they pass through a JAX transformation.
+    """
+
+    wiring: Wiring = eqx.field(static=True)
+    params: tuple[Float[Array, ""], ...]
+    rates: Float[Array, " transitions"]
+    servers: Float[Array, " transitions"]
+    marking: Int[Array, " places"]
+    levels: Float[Array, " levels"]
+    low: Float[Array, " levels"]
+    high: Float[Array, " levels"]
+    is_on_host: bool = eqx.field(static=True, default=False)
+
+    @property
+    def names(self) -> Names:
+        return self.wiring.names
+
+    def on_host(self) -> "CompiledNet":
+        """The same net, computing with NumPy in 64 bits. Its values must be concrete."""
+        net = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self)
+        return replace(net, marking=np.asarray(self.marking, np.int64), is_on_host=True)
+
+    def at(
+        self,
+        marking: Rows,
+        levels: Rows | None = None,
+        *,
+        continuous: bool = False,
+        dtype: Any = float,
+    ) -> "State":
+        """The net in a state, or in a batch of states that lie along the trailing axes.
+
+        A marking in one array is read by gathers, so the code stays small on wide nets. One in a
+        tuple of arrays is read arc by arc, which runs faster on small nets. `continuous` leaves
+        enabling degrees unrounded, and `dtype` is the precision of rates and expressions.
+        """
+        return State(self, marking, levels, continuous, dtype)
+
+
+class State:
+    """Enabling, firing rates, flows and measures in one state, or a batch of them.
+
+    The methods that take a `Rule` answer for that transition, in a shape that broadcasts to the
+    batch. Those named in the plural answer for all, as transitions × batch.
+    """
+
+    def __init__(
+        self, net: CompiledNet, marking: Rows, levels: Rows | None, continuous: bool, dtype: Any
+    ) -> None:
+        self.net, self.marking, self.continuous = net, marking, continuous
+        self.levels = net.levels if levels is None else levels
+        self.xp: Any = np if net.is_on_host else jnp
+        self.dtype = dtype if net.is_on_host else jax.dtypes.canonicalize_dtype(dtype)
+        self.shape = np.broadcast_shapes(_batch_shape(marking), _batch_shape(self.levels))
+        self.evaluator = Evaluator(self.lookup, self.xp, self.dtype)
+
+    def degree(self, rule: Rule) -> Real[Array, "..."]:
+        """The enabling degree: 1 without an input place."""
+        ratios = [self._ratio(place, weight) for place, weight in rule.inputs]
+        return reduce(self.xp.minimum, ratios) if ratios else self.xp.ones((), np.int32)
+
+    def enabled(self, rule: Rule) -> Bool[Array, "..."]:
+        """Whether arcs and guard allow a firing, whatever the priority of other transitions."""
+        return reduce(self.xp.logical_and, self._conditions(rule), self.degree(rule) > 0)
+
+    def rate(self, rule: Rule) -> Float[Array, "..."]:
+        """The firing rate, or the continuous flow: 0 if disabled or immediate.
+
+        A hazard may come out negative or NaN, which the engine must refuse.
+        """
+        if rule.kind == "weight":
+            return self._float(0)
+        if rule.kind == "hazard":
+            # A continuous flow cut off at an empty place would not be differentiable there.
+            return self._law(rule, True if self.continuous else self.enabled(rule))
+        busy = self._float(self.degree(rule))
+        if rule.has_servers:
+            busy = self.xp.minimum(busy, self._entry(self.net.servers, rule))
+        for condition in self._conditions(rule):
+            busy = self.xp.where(condition, busy, 0)
+        return self._entry(self.net.rates, rule) * busy
+
+    def degrees(self) -> Real[Array, "transitions *batch"]:
+        return self._for_all(self.degree)
+
+    def enablings(self) -> Bool[Array, "transitions *batch"]:
+        return self._for_all(self.enabled).astype(bool)
+
+    def rates(self) -> Float[Array, "transitions *batch"]:
+        """Timed firing rates. They apply only where the state is not `vanishing`."""
+        return self._for_all(self.rate)
+
+    def weights(self) -> Float[Array, "transitions *batch"]:
+        """The weights of the enabled immediate transitions of the highest priority; 0 for others.
+
+        In a vanishing state one may be negative, or all zero, which the engine must refuse.
+        """
+        outranked = {}
+        taken = False
+        for priority in sorted({rule.priority for rule in self._immediate()}, reverse=True):
+            outranked[priority] = taken
+            taken = taken | self._any_enabled(
+                [r for r in self._immediate() if r.priority == priority]
+            )
+
+        def weight(rule: Rule) -> Float[Array, "..."]:
+            if rule.kind != "weight":
+                return self._float(0)
+            return self._law(
+                rule, self.enabled(rule) & self.xp.logical_not(outranked[rule.priority])
+            )
+
+        return self._for_all(weight)
+
+    def vanishing(self) -> Bool[Array, "*batch"]:
+        """Whether an immediate transition is enabled, so that no time passes here."""
+        return self._any_enabled(self._immediate())
+
+    def deadlock(self) -> Bool[Array, "*batch"]:
+        return ~self._any_enabled(self._rules())
+
+    def flow(self, flow: Flow) -> Float[Array, "*batch"]:
+        """How fast a flow moves fluid, before any level's bounds are applied."""
+        return self._spread(self._where(self.holds(flow.guard) if flow.guard else True, flow.rate))
+
+    def measures(self) -> Float[Array, "measures *batch"]:
+        return self._stack([self.value(measure) for measure in self.net.wiring.measures])
+
+    def value(self, expression: Expression) -> Float[Array, "*batch"]:
+        """The value of an expression from the wiring; a condition counts 1 or 0."""
+        return self._spread(self._float(self.evaluator.number(expression)))
+
+    def holds(self, condition: Expression) -> Bool[Array, "*batch"]:
+        return self._spread(self.evaluator.holds(condition))
+
+    def lookup(self, name: Name | Call) -> Real[Array, "..."]:
+        """The value of a name. Tokens become floats, so that their products cannot wrap."""
+        if isinstance(name, Call):
+            return self.deadlock()
+        kind, index = self.net.wiring.slots[name.name]
+        rows: dict[str, Any] = {
+            "place": self.marking,
+            "fluid place": self.levels,
+            "parameter": self.net.params,
+        }
+        return self._float(rows[kind][index])
+
+    def _ratio(self, place: Any, weight: Any) -> Real[Array, "..."]:
+        tokens = self.xp.asarray(self.marking[place])
+        if np.all(weight == 1):
+            return tokens
+        if self.continuous:
+            return tokens / self._float(self._column(weight))
+        return tokens // self._like(tokens, weight)
+
+    def _conditions(self, rule: Rule) -> list[Bool[Array, "..."]]:
+        held = [(self.xp.asarray(self.marking[place]), most) for place, most in rule.inhibitors]
+        conditions = [tokens < self._like(tokens, most) for tokens, most in held]
+        return [*conditions, self.holds(rule.guard)] if rule.guard else conditions
+
+    def _law(self, rule: Rule, active: Any) -> Float[Array, "..."]:
+        if rule.law is None:
+            return self.xp.where(active, self._entry(self.net.rates, rule), 0)
+        return self._entry(self.net.rates, rule) * self._where(active, rule.law)
+
+    def _where(self, active: Any, expression: Expression) -> Float[Array, "..."]:
+        value = self._float(self.evaluator.only_where(active).number(expression))
+        return self.xp.where(active, value, 0)
+
+    def _rules(self) -> tuple[Rule, ...]:
+        wiring = self.net.wiring
+        # NumPy has no code to keep small, and its gathers would copy.
+        return (
+            wiring.rules if isinstance(self.marking, Sequence) or self.xp is np else wiring.batches
+        )
+
+    def _immediate(self) -> list[Rule]:
+        return [rule for rule in self._rules() if rule.kind == "weight"]
+
+    def _any_enabled(self, rules: Sequence[Rule]) -> Bool[Array, "*batch"]:
+        each = (self._spread(self.enabled(rule), rule) for rule in rules)
+        flat = (rows.any(axis=0) if rows.ndim > len(self.shape) else rows for rows in each)
+        return reduce(self.xp.logical_or, flat, self._spread(False))
+
+    def _for_all(self, answer: Callable[[Rule], Array]) -> Real[Array, "transitions *batch"]:
+        rules = self._rules()
+        answers = [self._spread(answer(rule), rule) for rule in rules]
+        if not rules or np.ndim(rules[0].position) == 0:
+            return self._stack(answers)
+        order = np.concatenate([rule.position for rule in rules])
+        joined = self.xp.concatenate(answers)
+        return joined if np.all(np.diff(order) > 0) else joined[np.argsort(order)]
+
+    def _stack(self, rows: list[Array]) -> Real[Array, "rows *batch"]:
+        return self.xp.stack(rows) if rows else self.xp.zeros((0, *self.shape), self.dtype)
+
+    def _spread(self, value: Any, rule: Rule | None = None) -> Array:
+        return self.xp.broadcast_to(
+            value, (*(np.shape(rule.position) if rule else ()), *self.shape)
+        )
+
+    def _entry(self, vector: Float[Array, " transitions"], rule: Rule) -> Float[Array, "..."]:
+        return self._float(self._column(vector[rule.position]))
+
+    def _column(self, values: Any) -> Any:
+        """One value for each rule of a batch, shaped to broadcast over the states."""
+        return values.reshape(-1, *[1] * len(self.shape)) if np.ndim(values) else values
+
+    def _like(self, tokens: Array, weight: Any) -> Array:
+        return self.xp.asarray(self._column(weight), tokens.dtype)
+
+    def _float(self, value: Any) -> Float[Array, "..."]:
+        return self.xp.asarray(value, self.dtype)
+
+
+def _batch_shape(rows: Rows) -> tuple[int, ...]:
+    if isinstance(rows, Sequence):
+        return np.shape(rows[0]) if rows else ()
+    return rows.shape[1:]

@@ -1,0 +1,95 @@
+"""A net as its author stated it: parsed and checked, but with no parameter's value put in."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+from petrijax.model.expressions import Expression, names_in
+from petrijax.model.parser import Arc
+
+Kind = Literal["rate", "hazard", "weight"]
+
+
+class Static:
+    """A frozen dataclass that hashes its fields once: JAX hashes static data on every call."""
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(tuple(self.__getstate__().values()))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: Any) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        return self is other or self.__getstate__() == other.__getstate__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Cached properties stay behind: another process hashes strings differently.
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+
+
+class Names(NamedTuple):
+    """What the entries of each vector stand for."""
+
+    places: tuple[str, ...]
+    transitions: tuple[str, ...]
+    measures: tuple[str, ...] = ()
+    levels: tuple[str, ...] = ()
+
+
+class Transition(NamedTuple):
+    """`law` is the rate, hazard or weight.
+
+    It is `None` for a rate or weight given as a number. The net holds those as data, so that
+    nets which differ only in them share their compiled code.
+    """
+
+    name: str
+    kind: Kind
+    law: Expression | None
+    inputs: tuple[Arc, ...]
+    outputs: tuple[Arc, ...]
+    inhibitors: tuple[Arc, ...]
+    guard: Expression | None
+    servers: Expression | None
+    priority: int
+
+
+class Level(NamedTuple):
+    name: str
+    level: Expression
+    low: Expression
+    high: Expression
+
+
+class Flow(NamedTuple):
+    name: str
+    source: str | None
+    target: str | None
+    rate: Expression
+    guard: Expression | None
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration(Static):
+    name: str
+    about: str
+    parameters: tuple[str, ...]
+    places: tuple[tuple[str, Expression], ...]
+    levels: tuple[Level, ...]
+    transitions: tuple[Transition, ...]
+    flows: tuple[Flow, ...]
+    measures: tuple[tuple[str, Expression], ...]
+
+    @cached_property
+    def names(self) -> Names:
+        groups = self.places, self.transitions, self.measures, self.levels
+        return Names(*(tuple(entry[0] for entry in group) for group in groups))
+
+    @cached_property
+    def structural(self) -> tuple[str, ...]:
+        """The parameters that set an initial marking or an arc weight, and so cannot be traced."""
+        arcs = (arc for t in self.transitions for arc in (*t.inputs, *t.outputs, *t.inhibitors))
+        return names_in(*(tokens for _, tokens in self.places), *(arc.weight for arc in arcs))

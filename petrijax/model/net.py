@@ -1,0 +1,245 @@
+"""The net that users hold."""
+
+import copy
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from petrijax.errors import ModelError, is_traced, located, suggest
+from petrijax.model.arguments import float_array, vector_by_name, warn_of_single_precision
+from petrijax.model.checks import check_values
+from petrijax.model.compiled import CompiledNet
+from petrijax.model.declaration import Declaration, Names
+from petrijax.model.document import to_document
+from petrijax.model.evaluation import Evaluator
+from petrijax.model.expressions import Call, Expression, Number, names_in, plain_number
+from petrijax.model.matrices import tables_from_matrices
+from petrijax.model.schema import declare, finite_number
+from petrijax.model.wiring import Layout, Wiring, lay_out
+
+
+class Net(eqx.Module):
+    """A stochastic Petri net. It is immutable, and a pytree of its rates and parameters.
+
+    The keywords are the tables of a model file:
+
+        Net(
+            parameters={"failure": 0.01},
+            places={"up": 3, "down": 0},
+            transitions={
+                "fail": {"arcs": "up -> down", "rate": "failure"},
+                "mend": {"arcs": "down -> up", "rate": 0.5, "servers": 1},
+            },
+            measures={"available": "up >= 1"},
+        )
+
+    A `rate` is multiplied by the enabling degree, so `fail` fires at `failure * up`. That is not
+    mass action: for `2 A -> B` at k·A·(A − 1)/2, give that whole expression as `hazard`.
+    """
+
+    declaration: Declaration = eqx.field(static=True)
+    _structural_values: tuple[float, ...] = eqx.field(static=True)
+    _values: tuple[Float[Array, ""], ...]  # apart, so that tracing one leaves the rest concrete
+    # Where `_is_given` is 1, `_given_rates` stands in for any expression. It is data, and a
+    # float, so that `with_rates` never recompiles and `grad` accepts a whole net.
+    _given_rates: Float[Array, " transitions"]
+    _is_given: Float[Array, " transitions"]
+
+    def __init__(self, **tables: Any) -> None:
+        self.declaration, values, rates = declare(tables)
+        params = dict(zip(self.declaration.parameters, values, strict=True))
+        self._structural_values = _structural_values(self.declaration, params)
+        self._values = _scalars(values)
+        self._given_rates = float_array(rates, "rates")
+        self._is_given = float_array([0] * len(rates), "rates")
+
+    def __check_init__(self) -> None:
+        self._checked()
+
+    @classmethod
+    def from_matrices(
+        cls,
+        pre: Int[ArrayLike, "places transitions"],
+        post: Int[ArrayLike, "places transitions"],
+        marking: Int[ArrayLike, " places"],
+        rates: Float[ArrayLike, " transitions"],
+        *,
+        places: Sequence[str] | None = None,
+        transitions: Sequence[str] | None = None,
+    ) -> "Net":
+        """A net of infinite-server transitions, named P1, P2, ... and T1, T2, ... by default."""
+        tables = tables_from_matrices(pre, post, marking, places, transitions)
+        return cls(**tables).with_rates(rates)
+
+    @property
+    def name(self) -> str:
+        return self.declaration.name
+
+    @property
+    def about(self) -> str:
+        return self.declaration.about
+
+    @property
+    def names(self) -> Names:
+        """The names of places, transitions, measures and fluid levels, in the order of vectors."""
+        return self.declaration.names
+
+    @property
+    def places(self) -> tuple[str, ...]:
+        return self.names.places
+
+    @property
+    def transitions(self) -> tuple[str, ...]:
+        return self.names.transitions
+
+    @property
+    def wiring(self) -> Wiring:
+        return self._layout.wiring
+
+    @property
+    def pre(self) -> Int[np.ndarray, "places transitions"]:
+        return self.wiring.pre
+
+    @property
+    def post(self) -> Int[np.ndarray, "places transitions"]:
+        return self.wiring.post
+
+    @property
+    def incidence(self) -> Int[np.ndarray, "places transitions"]:
+        return self.wiring.incidence
+
+    @property
+    def marking(self) -> Int[np.ndarray, " places"]:
+        """The initial tokens."""
+        return self._layout.marking
+
+    @property
+    def rates(self) -> Float[Array, " transitions"]:
+        """Each rate or weight. A hazard, or a weight that reads the state, has a factor of 1."""
+        return jnp.asarray(self._arrays().rates)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Each parameter's value: a Python number unless it is traced or batched."""
+        values = [each if is_traced(each) or each.ndim else each.item() for each in self._values]
+        fixed = zip(self.declaration.structural, self._structural_values, strict=True)
+        params = dict(zip(self.declaration.parameters, values, strict=True))
+        return params | {name: plain_number(value) for name, value in fixed}
+
+    def with_params(self, /, **values: Any) -> "Net":
+        """A copy with new values. Rates that use them follow, even after `with_rates`.
+
+        A value may be traced unless it sets an initial marking or an arc weight.
+        """
+        params, changed = self.params, set()
+        for written, value in values.items():
+            name = unicodedata.normalize("NFC", written)
+            if name not in params:
+                raise ModelError(f"unknown parameter {name!r}; {suggest(name, params)}")
+            with located(f"parameter {name!r}"):
+                params[name] = finite_number(value)
+            changed.add(name)
+        keeps_given = np.ones(len(self.transitions))
+        for index, factor in self._layout.factors.items():
+            keeps_given[index] = changed.isdisjoint(names_in(factor))
+        return self._with(
+            _structural_values=_structural_values(self.declaration, params),
+            _values=_scalars(params.values()),
+            _is_given=self._is_given * keeps_given,
+        )
+
+    def with_rates(self, rates: Float[ArrayLike, " transitions"] | Mapping[str, Any]) -> "Net":
+        """A copy with new `rates`: a whole vector, or some of them by name. They may be traced."""
+        named = rates if isinstance(rates, Mapping) else set(self.transitions)
+        is_named = np.array([name in named for name in self.transitions], dtype=float)
+        return self._with(
+            _given_rates=vector_by_name(rates, self.transitions, self._given_rates, "rates").copy(),
+            _is_given=self._is_given * (1 - is_named) + is_named,
+        )
+
+    def compile(self, *, throw: bool = True) -> CompiledNet:
+        """The pure functions and arrays that the engines share."""
+        warn_of_single_precision()
+        return check_values(self._arrays(), self.declaration, throw=throw)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The tables of this net's model file: `Net(**net.to_dict())` is the same net."""
+        if is_traced(self):
+            raise ModelError("a net cannot be written out while its values are traced")
+        rates = self._arrays().rates.tolist()
+        declared = self._with(_is_given=0 * self._is_given)._arrays().rates.tolist()
+        laws: dict[str, Expression] = {}
+        for transition, rule in zip(self.declaration.transitions, self.wiring.rules, strict=True):
+            rate = rates[rule.position]
+            if transition.law and rule.law and rate != 1:
+                laws[transition.name] = Call("*", (Number(rate), transition.law))
+            elif transition.law is None or rate != declared[rule.position]:
+                laws[transition.name] = Number(rate)
+        params = {name: plain_number(value) for name, value in self.params.items()}
+        return to_document(self.declaration, params, laws)
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.places)} places, {len(self.transitions)} transitions"
+        if self.names.levels:
+            counts += f", {len(self.names.levels)} fluid places"
+        params = "".join(f", {name}={value}" for name, value in list(self.params.items())[:8])
+        return f"Net({self.name!r}: {counts}{params})"
+
+    @property
+    def _layout(self) -> Layout:
+        return lay_out(self.declaration, self._structural_values)
+
+    def _with(self, **fields: Any) -> "Net":
+        net = copy.copy(self)
+        vars(net).update(fields)
+        return net._checked()
+
+    def _checked(self) -> "Net":
+        """Refuse wrong values now if they are concrete; `compile` checks traced ones."""
+        if not is_traced(self):
+            check_values(self._arrays(), self.declaration, throw=True)
+        return self
+
+    def _arrays(self) -> CompiledNet:
+        xp: Any = jnp if is_traced(self) else np
+        params, layout = self.params, self._layout
+        number = Evaluator(lambda name: params[name.name] * 1.0, xp).number  # type: ignore[union-attr]
+
+        def vector(expressions: Sequence[Expression | None], default: float = 0) -> Array:
+            values = {
+                each: number(each) if each else default for each in dict.fromkeys(expressions)
+            }
+            return float_array([values[each] for each in expressions], "values")
+
+        factors = [layout.factors.get(index) for index in range(len(self.transitions))]
+        is_computed = np.array([each is not None for each in factors], bool) & (self._is_given == 0)
+        levels = self.declaration.levels
+        return CompiledNet(
+            layout.wiring,
+            params=_scalars(self._values),
+            rates=xp.where(is_computed, vector(factors), self._given_rates),
+            servers=vector([each.servers for each in self.declaration.transitions], np.inf),
+            marking=layout.marking,  # type: ignore[arg-type]
+            levels=vector([each.level for each in levels]),
+            low=vector([each.low for each in levels]),
+            high=vector([each.high for each in levels]),
+        )
+
+
+def _scalars(values: Iterable[Any]) -> tuple[Float[Array, ""], ...]:
+    return tuple(float_array(value, "a parameter") for value in values)
+
+
+def _structural_values(declaration: Declaration, params: Mapping[str, Any]) -> tuple[float, ...]:
+    for name in declaration.structural:
+        if is_traced(params[name]):
+            raise ModelError(
+                f"parameter {name!r} sets an initial marking or an arc weight, so it cannot be "
+                "traced by jit, vmap or grad; loop over its values instead"
+            )
+    return tuple(float(params[name]) for name in declaration.structural)

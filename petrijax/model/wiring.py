@@ -1,0 +1,197 @@
+"""The static part of a compiled net: its arcs in whole numbers, and its expressions in full."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from petrijax.errors import ModelError, located
+from petrijax.model.declaration import Declaration, Flow, Kind, Names, Static, Transition
+from petrijax.model.evaluation import Evaluator
+from petrijax.model.expressions import Expression
+from petrijax.model.parser import Arc, parse_expression
+from petrijax.model.scope import Scope
+
+MAX_TOKENS = 2**53  # beyond it, the floats of expressions skip whole numbers
+
+Arcs = tuple[tuple[Any, Any], ...]  # (place index, weight), each place once
+
+
+class Rule(NamedTuple):
+    """How one transition fires; or several alike, with arrays for index, places and weights.
+
+    `law` is a hazard, or a weight that depends on the state. It multiplies the transition's entry
+    in the net's rates, which is the whole rate or weight where there is no `law`.
+    """
+
+    position: Any
+    kind: Kind
+    inputs: Arcs
+    outputs: Arcs
+    inhibitors: Arcs
+    guard: Expression | None
+    law: Expression | None
+    has_servers: bool
+    priority: int
+
+    @property
+    def changes(self) -> Arcs:
+        """What one firing adds to each place that it changes."""
+        change = dict(self.outputs)
+        for place, weight in self.inputs:
+            change[place] = change.get(place, 0) - weight
+        return tuple((place, tokens) for place, tokens in sorted(change.items()) if tokens)
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring(Static):
+    """All that compiled code depends on. Rates and the initial marking are not part of it.
+
+    Measures are written out, so expressions name only parameters, places and levels.
+    """
+
+    names: Names
+    parameters: tuple[str, ...]
+    rules: tuple[Rule, ...]
+    flows: tuple[Flow, ...]
+    measures: tuple[Expression, ...]
+
+    @cached_property
+    def slots(self) -> dict[str, tuple[str, int]]:
+        """Each name's kind and its index among that kind."""
+        return _slots(self.names, self.parameters)
+
+    @cached_property
+    def immediate(self) -> tuple[int, ...]:
+        """The indices of the immediate transitions."""
+        return tuple(rule.position for rule in self.rules if rule.kind == "weight")
+
+    @cached_property
+    def pre(self) -> Int[np.ndarray, "places transitions"]:
+        return self._matrix(rule.inputs for rule in self.rules)
+
+    @cached_property
+    def post(self) -> Int[np.ndarray, "places transitions"]:
+        return self._matrix(rule.outputs for rule in self.rules)
+
+    @cached_property
+    def incidence(self) -> Int[np.ndarray, "places transitions"]:
+        return self._matrix(rule.changes for rule in self.rules)
+
+    @cached_property
+    def batches(self) -> tuple[Rule, ...]:
+        """The rules merged where they differ only in places and weights, to keep code small."""
+        alike: dict[Rule, list[Rule]] = defaultdict(list)
+        for rule in self.rules:
+            counts = {"inputs": len(rule.inputs), "inhibitors": len(rule.inhibitors)}
+            alike[rule._replace(position=0, outputs=(), **counts)].append(rule)  # type: ignore[arg-type]
+        return tuple(
+            shape._replace(
+                position=np.array([rule.position for rule in rules]),
+                inputs=_stacked([rule.inputs for rule in rules]),
+                inhibitors=_stacked([rule.inhibitors for rule in rules]),
+            )
+            for shape, rules in alike.items()
+        )
+
+    def expression(self, text: str) -> Expression:
+        """Parse a user's expression, or a measure's name, against this net."""
+        if not isinstance(text, str):
+            raise ModelError(f"expected an expression or a measure's name, got {text!r:.60}")
+        measures = dict(zip(self.names.measures, self.measures, strict=True))
+        if text in measures:
+            return measures[text]
+        return _scope(self.slots, measures).expand(parse_expression(text))
+
+    def _matrix(self, columns: Iterable[Arcs]) -> Int[np.ndarray, "places transitions"]:
+        matrix = np.zeros((len(self.names.places), len(self.rules)), dtype=np.int64)
+        for transition, arcs in enumerate(columns):
+            for place, weight in arcs:
+                matrix[place, transition] = weight
+        matrix.flags.writeable = False
+        return matrix
+
+
+class Layout(NamedTuple):
+    """A declaration with its structural parameters put in.
+
+    `factors` gives, by transition index, the rates and weights that are expressions of parameters.
+    """
+
+    wiring: Wiring
+    marking: Int[np.ndarray, " places"]
+    factors: dict[int, Expression]
+
+
+@lru_cache(maxsize=64)
+def lay_out(declaration: Declaration, structural_values: tuple[float, ...]) -> Layout:
+    slots = _slots(declaration.names, declaration.parameters)
+    scope = _scope(slots, dict(declaration.measures))
+    values = dict(zip(declaration.structural, structural_values, strict=True))
+    evaluator = Evaluator(lambda name: values[name.name])  # type: ignore[union-attr]
+
+    def count(expression: Expression, what: str) -> int:
+        value = evaluator.number(expression)
+        # The margin forgives rounding, as in 0.1*30.
+        if not 0 <= value <= MAX_TOKENS or abs(value - round(value)) > min(1e-12 * value, 1e-6):
+            raise ModelError(f"{what} must be a whole number from 0 to 2**53, got {value:.15g}")
+        return round(value)
+
+    def resolve(arcs: tuple[Arc, ...]) -> Arcs:
+        weights: dict[int, int] = defaultdict(int)
+        for place, weight in arcs:
+            weights[slots[place][1]] += count(weight, f"the weight of {place!r}")
+        return tuple(weights.items())
+
+    rules, factors = [], {}
+    for index, transition in enumerate(declaration.transitions):
+        with located(f"transition {transition.name!r}"):
+            rule = _rule(index, transition, resolve, scope)
+        if rule.law and rule.kind != "hazard" and not scope.varies_with(rule.law):
+            rule, factors[index] = rule._replace(law=None), rule.law
+        rules.append(rule)
+    flows = tuple(
+        flow._replace(rate=scope.expand(flow.rate), guard=flow.guard and scope.expand(flow.guard))
+        for flow in declaration.flows
+    )
+    measures = tuple(scope.measures[name] for name in declaration.names.measures)
+    tokens = [count(tokens, f"place {name!r}: its tokens") for name, tokens in declaration.places]
+    marking = np.array(tokens, dtype=np.int64)
+    marking.flags.writeable = False
+    wiring = Wiring(declaration.names, declaration.parameters, tuple(rules), flows, measures)
+    return Layout(wiring, marking, factors)
+
+
+def _rule(
+    index: int, transition: Transition, resolve: Callable[[tuple[Arc, ...]], Arcs], scope: Scope
+) -> Rule:
+    return Rule(
+        position=index,
+        kind=transition.kind,
+        inputs=tuple(arc for arc in resolve(transition.inputs) if arc[1]),
+        outputs=tuple(arc for arc in resolve(transition.outputs) if arc[1]),
+        inhibitors=resolve(transition.inhibitors),
+        guard=transition.guard and scope.expand(transition.guard),
+        law=transition.law and scope.expand(transition.law),
+        has_servers=transition.servers is not None,
+        priority=transition.priority,
+    )
+
+
+def _slots(names: Names, parameters: tuple[str, ...]) -> dict[str, tuple[str, int]]:
+    kinds = ("place", "transition", "measure", "fluid place", "parameter")
+    groups = zip(kinds, (*names, parameters), strict=True)
+    return {name: (kind, index) for kind, group in groups for index, name in enumerate(group)}
+
+
+def _scope(slots: Mapping[str, tuple[str, int]], measures: Mapping[str, Expression]) -> Scope:
+    return Scope({name: kind for name, (kind, _) in slots.items()}, measures)
+
+
+def _stacked(arcs_of_each: list[Arcs]) -> Arcs:
+    """The first arc of every rule as one arc of arrays, then the second, and so on."""
+    return tuple(tuple(np.array(nth).T) for nth in zip(*arcs_of_each, strict=True))

@@ -1,0 +1,200 @@
+"""What every engine returns: pytrees that read by name and print as tables."""
+
+import unicodedata
+from collections.abc import Iterator
+from statistics import NormalDist
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from petrijax.errors import ModelError, UnknownNameError, suggest
+from petrijax.model import Names
+from petrijax.tables import Cell, Table, Tabular
+
+_KINDS = {"marking": "place", "levels": "fluid", "throughput": "transition", "measures": "measure"}
+
+
+class Quantities(Tabular):
+    """A number for each place, fluid place, transition and measure; `None` where not known.
+
+    Names run along the last axis. Time, and the batch axes of `vmap`, come before it.
+    """
+
+    names: Names = eqx.field(static=True)
+    marking: Float[Array, "... places"]
+    throughput: Float[Array, "... transitions"] = None  # type: ignore[assignment]
+    measures: Float[Array, "... measures"] = None  # type: ignore[assignment]
+    levels: Float[Array, "... levels"] = None  # type: ignore[assignment]
+
+    def __getitem__(self, name: str) -> Float[Array, "..."]:
+        key = unicodedata.normalize("NFC", str(name))
+        for _, names, values in self._groups():
+            if key in names:
+                return values[..., names.index(key)]
+        raise UnknownNameError(f"this result has no {name!r}; {suggest(name, self)}")
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for _, names, _ in self._groups() for name in names)
+
+    def keys(self) -> list[str]:
+        """The names that can be read, so that `dict(result)` works."""
+        return list(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain numbers by group and name, ready for JSON. Fluid levels join the marking."""
+        groups: dict[str, Any] = {"marking": {}, "throughput": {}, "measures": {}}
+        for field, names, values in self._groups():
+            columns = np.moveaxis(np.asarray(values), -1, 0).tolist()
+            groups.get(field, groups["marking"]).update(zip(names, columns, strict=True))
+        return groups
+
+    def table(self) -> Table:
+        return side_by_side("", {"value": self})
+
+    def _groups(self) -> Iterator[tuple[str, tuple[str, ...], Array]]:
+        names = self.names.places, self.names.levels, self.names.transitions, self.names.measures
+        for field, group in zip(_KINDS, names, strict=True):
+            if group and getattr(self, field) is not None:
+                yield field, group, getattr(self, field)
+
+
+class Result(Quantities):
+    """Mean markings, throughputs and measures, in the long run or at `times`.
+
+    `std` is the spread of the tokens and `stderr` the sampling error of the means, for the
+    engines that know them. Engines subclass this to add what else they know.
+    """
+
+    engine: str = eqx.field(static=True, default="")
+    times: Float[Array, " times"] | None = None
+    std: Quantities | None = None
+    stderr: Quantities | None = None
+
+    def notes(self) -> list[str]:
+        """Sentences printed under the table."""
+        return []
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = super().to_dict()
+        if self.times is not None:
+            plain["times"] = np.asarray(self.times).tolist()
+        if self.std is not None:
+            plain["std"] = self.std.to_dict()["marking"]
+        if self.stderr is not None:
+            plain["stderr"] = self.stderr.to_dict()
+        return plain
+
+    def table(self) -> Table:
+        question = "Steady state" if self.times is None else "Transient"
+        columns = {"mean": self, "stderr": self.stderr, "std": self.std}
+        known = {label: column for label, column in columns.items() if column is not None}
+        return side_by_side(f"{question} ({self.engine})", known, self.notes())
+
+
+def side_by_side(
+    title: str, columns: dict[str, Quantities], notes: list[str] | None = None
+) -> Table:
+    """A row for each name (and time, and batch index), with a column for each set of values."""
+    first = next(iter(columns.values()))
+    shape = np.shape(first.marking)[:-1]
+    times = getattr(first, "times", None)
+    axes = ["batch"] * len(shape) if times is None else ["batch"] * (len(shape) - 1) + ["time"]
+    lookups = [
+        {
+            name: values[..., i]
+            for _, names, values in _on_host(column)
+            for i, name in enumerate(names)
+        }
+        for column in columns.values()
+    ]
+    rows: list[list[Cell]] = []
+    for field, names, _ in first._groups():
+        for name in names:
+            for index in np.ndindex(shape):
+                position: list[Cell] = list(index)
+                if times is not None and shape:
+                    position[-1] = float(np.broadcast_to(times, shape)[index])
+                cells = [float(each[name][index]) if name in each else None for each in lookups]
+                rows.append([name, _KINDS[field], *position, *cells])
+    return Table(title, ["name", "kind", *axes[: len(shape)], *columns], rows, notes or ())
+
+
+def _on_host(values: Quantities) -> Iterator[tuple[str, tuple[str, ...], np.ndarray]]:
+    return ((field, names, np.asarray(array)) for field, names, array in values._groups())
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors each side of an estimate give a confidence of `level`."""
+    if not 0 < level < 1:
+        raise ModelError(f"level must lie between 0 and 1, as 0.95 does; got {level}")
+    return NormalDist().inv_cdf(0.5 + level / 2)
+
+
+class Reliability(Tabular):
+    """How often and how long a net is up. Times are in the net's own unit.
+
+    `reliability` is R(t) and `point_availability` A(t), at `times`. A simulated result's
+    `stderr` is another `Reliability`, which holds the standard error of each figure.
+    """
+
+    availability: Float[Array, ""]
+    unavailability: Float[Array, ""]
+    mttf: Float[Array, ""]
+    mut: Float[Array, ""]
+    mdt: Float[Array, ""]
+    mtbf: Float[Array, ""]
+    times: Float[Array, " times"] | None = None
+    reliability: Float[Array, " times"] | None = None
+    point_availability: Float[Array, " times"] | None = None
+    stderr: "Reliability | None" = None
+    engine: str = eqx.field(static=True, default="")
+
+    @property
+    def downtime(self) -> Float[Array, ""]:
+        """Days a year spent down."""
+        return 365 * self.unavailability
+
+    def __getitem__(self, name: str) -> Float[Array, "..."]:
+        if name not in self.keys():
+            raise UnknownNameError(f"this result has no {name!r}; {suggest(name, self.keys())}")
+        return getattr(self, name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def keys(self) -> list[str]:
+        """The names of the figures held."""
+        curves = [] if self.times is None else ["reliability", "point_availability"]
+        return ["availability", "unavailability", "downtime", "mttf", "mut", "mdt", "mtbf", *curves]
+
+    def notes(self) -> list[str]:
+        """Sentences printed under the table."""
+        return ["Downtime is in days a year; other times are in the net's own unit."]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain numbers by name, ready for JSON."""
+        plain = {name: np.asarray(self[name]).tolist() for name in self}
+        if self.times is not None:
+            plain["times"] = np.asarray(self.times).tolist()
+        if self.stderr is not None:
+            plain["stderr"] = {
+                name: np.asarray(getattr(self.stderr, name)).tolist() for name in self
+            }
+        return plain
+
+    def table(self) -> Table:
+        columns = {"value": self} | ({} if self.stderr is None else {"stderr": self.stderr})
+        batch_axes = np.ndim(self.availability)
+        rows: list[list[Cell]] = []
+        for name in self:
+            values = [np.asarray(getattr(column, name)) for column in columns.values()]
+            for index in np.ndindex(values[0].shape):
+                position: list[Cell] = list(index[:batch_axes])
+                if self.times is not None:
+                    is_curve = len(index) > batch_axes
+                    position.append(float(self.times[index]) if is_curve else None)
+                rows.append([name, *position, *(float(value[index]) for value in values)])
+        axes = ["batch"] * batch_axes + ([] if self.times is None else ["time"])
+        return Table(f"Reliability ({self.engine})", ["name", *axes, *columns], rows, self.notes())

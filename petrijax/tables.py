@@ -1,0 +1,122 @@
+"""One table, shown as text, HTML, CSV or a pandas frame."""
+
+import abc
+import csv
+import html
+import io
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+from rich.cells import cell_len
+
+from petrijax.errors import is_traced
+from petrijax.extras import require
+
+Cell = str | float | int | None
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+@dataclass(frozen=True, repr=False)
+class Table:
+    """Rows of text and numbers under a title, with notes beneath. `None` is an empty cell."""
+
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    notes: Sequence[str] = ()
+
+    def __repr__(self) -> str:
+        # Plain padding: rich's tables cut or wrap digits to fit, and are slow on long results.
+        cells = [[_shown(cell) for cell in row] for row in [self.columns, *self.rows]]
+        widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+        cells.insert(1, ["-" * width for width in widths])
+        layout = list(zip(widths, self._text_columns(), strict=True))
+        lines = [
+            "  ".join(_padded(cell, *place) for cell, place in zip(row, layout, strict=True))
+            for row in cells
+        ]
+        lines = [_shown(self.title), *lines, *map(_shown, self.notes)]
+        return "\n".join(line.rstrip() for line in lines)
+
+    def _repr_html_(self) -> str:
+        sides = ["left" if is_text else "right" for is_text in self._text_columns()]
+
+        def line(tag: str, row: Sequence[Cell]) -> str:
+            cells = (
+                f'<{tag} style="text-align:{side}">{html.escape(_shown(cell))}</{tag}>'
+                for cell, side in zip(row, sides, strict=True)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        body = "".join(line("td", row) for row in self.rows)
+        notes = "".join(f"<small>{html.escape(note)}</small><br>" for note in self.notes)
+        # The classes keep a notebook from reading dollar signs in names as mathematics.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><b>{html.escape(self.title)}</b><table>'
+            f"<thead>{line('th', self.columns)}</thead><tbody>{body}</tbody></table>{notes}</div>"
+        )
+
+    def to_csv(self) -> str:
+        """The header and rows, with numbers in full precision."""
+        return csv_text([self.columns, *self.rows])
+
+    def to_pandas(self) -> Any:
+        """The rows as a `pandas.DataFrame`."""
+        return require("pandas", extra="plot").DataFrame(self.rows, columns=list(self.columns))
+
+    def _text_columns(self) -> list[bool]:
+        return [any(isinstance(row[i], str) for row in self.rows) for i in range(len(self.columns))]
+
+
+class Tabular(eqx.Module):
+    """A pytree that prints as its table, in a terminal and in a notebook."""
+
+    @abc.abstractmethod
+    def table(self) -> Table:
+        """What is printed."""
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self) if is_traced(self) else repr(self.table())
+
+    def _repr_html_(self) -> str:
+        return self.table()._repr_html_()
+
+    def to_csv(self) -> str:
+        """The table as CSV text."""
+        return self.table().to_csv()
+
+    def to_pandas(self) -> Any:
+        """The table as a `pandas.DataFrame`."""
+        return self.table().to_pandas()
+
+
+def csv_text(rows: Iterable[Sequence[Cell]]) -> str:
+    """CSV lines in which no text can be taken for a formula by a spreadsheet."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(_defused, row) for row in rows)
+    return text.getvalue()
+
+
+def _defused(cell: Cell) -> Cell:
+    is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
+    return f"'{cell}" if is_formula else cell
+
+
+def _shown(cell: Cell) -> str:
+    if cell is None:
+        return ""
+    if isinstance(cell, str):
+        # Control characters in a user's text could steer the terminal.
+        return "".join(letter if letter.isprintable() else " " for letter in cell)
+    if isinstance(cell, int):
+        return str(cell)
+    return f"{cell:.0f}" if math.isfinite(cell) and 1e5 <= abs(cell) < 1e10 else f"{cell + 0.0:.5g}"
+
+
+def _padded(text: str, width: int, is_text: bool) -> str:
+    padding = " " * (width - cell_len(text))
+    return text + padding if is_text else padding + text
