@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from petrijax import exact, fit, fluid, sim
     from petrijax.errors import AnalysisError, ModelError
-    from petrijax.examples import example
+    from petrijax.examples import example, example_names, example_text
     from petrijax.formats import load, loads, save
     from petrijax.model import Net
-    from petrijax.results import Reliability, Result
+    from petrijax.results import Reliability, Result, compare
+    from petrijax.tables import Table
 
 __version__ = "0.1.0"
 
@@ -22,8 +23,12 @@ __all__ = [
     "Net",
     "Reliability",
     "Result",
+    "Table",
+    "compare",
     "exact",
     "example",
+    "example_names",
+    "example_text",
     "fit",
     "fluid",
     "load",
@@ -38,7 +43,11 @@ _HOMES = {
     "Net": "model",
     "Reliability": "results",
     "Result": "results",
+    "Table": "tables",
+    "compare": "results",
     "example": "examples",
+    "example_names": "examples",
+    "example_text": "examples",
     "load": "formats",
     "loads": "formats",
     "save": "formats",

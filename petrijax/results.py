@@ -1,7 +1,7 @@
 """What every engine returns: pytrees that read by name and print as tables."""
 
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from statistics import NormalDist
 from typing import Any
 
@@ -87,10 +87,21 @@ class Result(Quantities):
         return plain
 
     def table(self) -> Table:
+        if self.times is not None and np.ndim(self.marking) == 2:
+            return self._by_time()
         question = "Steady state" if self.times is None else "Transient"
         columns = {"mean": self, "stderr": self.stderr, "std": self.std}
         known = {label: column for label, column in columns.items() if column is not None}
         return side_by_side(f"{question} ({self.engine})", known, self.notes())
+
+    def _by_time(self) -> Table:
+        means, errors = _by_name(self), {} if self.stderr is None else _by_name(self.stderr)
+        header, columns = ["time"], [np.asarray(self.times)]
+        for name in means:
+            header += [name, f"{name} stderr"] if name in errors else [name]
+            columns += [means[name], errors[name]] if name in errors else [means[name]]
+        rows = np.transpose(columns).tolist()
+        return Table(f"Transient ({self.engine})", header, rows, self.notes())
 
 
 def side_by_side(
@@ -101,14 +112,7 @@ def side_by_side(
     shape = np.shape(first.marking)[:-1]
     times = getattr(first, "times", None)
     axes = ["batch"] * len(shape) if times is None else ["batch"] * (len(shape) - 1) + ["time"]
-    lookups = [
-        {
-            name: values[..., i]
-            for _, names, values in _on_host(column)
-            for i, name in enumerate(names)
-        }
-        for column in columns.values()
-    ]
+    lookups = [_by_name(column) for column in columns.values()]
     rows: list[list[Cell]] = []
     for field, names, _ in first._groups():
         for name in names:
@@ -121,8 +125,28 @@ def side_by_side(
     return Table(title, ["name", "kind", *axes[: len(shape)], *columns], rows, notes or ())
 
 
-def _on_host(values: Quantities) -> Iterator[tuple[str, tuple[str, ...], np.ndarray]]:
-    return ((field, names, np.asarray(array)) for field, names, array in values._groups())
+def _by_name(values: Quantities) -> dict[str, np.ndarray]:
+    return {
+        name: column
+        for _, names, array in values._groups()
+        for name, column in zip(names, np.moveaxis(np.asarray(array), -1, 0), strict=True)
+    }
+
+
+def compare(results: Mapping[str, Result]) -> Table:
+    """Results of one net side by side, with a column for each label and its standard error."""
+    columns: dict[str, Quantities] = {}
+    for label, result in results.items():
+        first = next(iter(results.values()))
+        if result.names != first.names or np.shape(result.marking) != np.shape(first.marking):
+            raise ModelError(f"{label!r} is a result of another net, or for other times")
+        columns[label] = result
+        if result.stderr is not None:
+            columns["stderr" if "stderr" not in columns else f"{label} stderr"] = result.stderr
+    if not columns:
+        raise ModelError("there is no result to compare")
+    notes = dict.fromkeys(note for result in results.values() for note in result.notes())
+    return side_by_side("", columns, list(notes))
 
 
 def normal_quantile(level: float) -> float:

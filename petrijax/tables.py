@@ -5,6 +5,7 @@ import csv
 import html
 import io
 import math
+import shutil
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -30,17 +31,23 @@ class Table:
     notes: Sequence[str] = ()
 
     def __repr__(self) -> str:
-        # Plain padding: rich's tables cut or wrap digits to fit, and are slow on long results.
-        cells = [[_shown(cell) for cell in row] for row in [self.columns, *self.rows]]
-        widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
-        cells.insert(1, ["-" * width for width in widths])
-        layout = list(zip(widths, self._text_columns(), strict=True))
-        lines = [
-            "  ".join(_padded(cell, *place) for cell, place in zip(row, layout, strict=True))
-            for row in cells
-        ]
-        lines = [_shown(self.title), *lines, *map(_shown, self.notes)]
-        return "\n".join(line.rstrip() for line in lines)
+        # Plain padding: rich's tables cut digits to fit, and are slow on long results.
+        columns = zip(self.columns, *self.rows, strict=True)
+        is_text = self._text_columns()
+        first, *others = map(_padded, columns, is_text)
+        blocks, width = [[first]], max(shutil.get_terminal_size().columns, 100)
+        for column, is_prose in zip(others, is_text[1:], strict=True):
+            if (
+                not is_prose
+                and sum(cell_len(each[0]) + 2 for each in [*blocks[-1], column]) > width
+            ):
+                blocks.append([first])
+            blocks[-1].append(column)
+        body = "\n\n".join(
+            "\n".join("  ".join(row).rstrip() for row in zip(*block, strict=True))
+            for block in blocks
+        )
+        return "\n".join(filter(None, [_shown(self.title), body, *map(_shown, self.notes)]))
 
     def _repr_html_(self) -> str:
         sides = ["left" if is_text else "right" for is_text in self._text_columns()]
@@ -117,6 +124,10 @@ def _shown(cell: Cell) -> str:
     return f"{cell:.0f}" if math.isfinite(cell) and 1e5 <= abs(cell) < 1e10 else f"{cell + 0.0:.5g}"
 
 
-def _padded(text: str, width: int, is_text: bool) -> str:
-    padding = " " * (width - cell_len(text))
-    return text + padding if is_text else padding + text
+def _padded(column: Sequence[Cell], is_text: bool) -> list[str]:
+    """A column's header, a rule and its cells, all of one width."""
+    texts = [_shown(cell) for cell in column]
+    width = max(map(cell_len, texts))
+    texts.insert(1, "-" * width)
+    gaps = ((text, " " * (width - cell_len(text))) for text in texts)
+    return [text + gap if is_text else gap + text for text, gap in gaps]

@@ -16,7 +16,7 @@ def example_names() -> list[str]:
 def example_text(name: str) -> str:
     """An example's model file."""
     if name not in example_names():
-        raise ModelError(f"unknown example {name!r}; {suggest(name, example_names())}")
+        raise ModelError(f"there is no example named {name!r}; {suggest(name, example_names())}")
     return resources.files(__name__).joinpath(f"{name}.toml").read_text(encoding="utf-8")
 
 

@@ -12,7 +12,8 @@ def read(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except ValueError as error:
-        raise ModelError(f"not valid TOML: {error}") from None
+        cause = str(error).replace("end of document", f"line {len(text.splitlines())}, the last")
+        raise ModelError(f"not valid TOML: {cause}") from None
     except RecursionError:
         raise ModelError("not valid TOML: its brackets are nested too deeply") from None
 

@@ -1,9 +1,9 @@
 """The values that a net's numbers may take."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
+import equinox as eqx
 import numpy as np
 
 from petrijax.errors import ModelError, fail_if, is_traced
@@ -12,47 +12,45 @@ from petrijax.model.compiled import CompiledNet
 from petrijax.model.declaration import Declaration
 
 
+class _Demand(NamedTuple):
+    values: Any
+    is_met: Any
+    owners: list[str]
+    wording: str
+
+    def messages(self) -> list[str]:
+        stated = [f"{owner} must be {self.wording}" for owner in self.owners]
+        if is_traced(self.values):
+            return stated
+        return [f"{text}, got {value:g}" for text, value in zip(stated, self.values, strict=True)]
+
+
 def check_values(net: CompiledNet, declaration: Declaration, *, throw: bool) -> CompiledNet:
     """Refuse a value that no engine could use, naming its owner."""
-    for values, is_valid, subjects, demand in _demands(net, declaration):
-        if not is_traced(is_valid) and is_valid.all():
-            continue
-        found = [""] * len(subjects) if is_traced(values) else [f", got {v:g}" for v in values]
-        messages = [
-            f"{who} must be {demand}{got}" for who, got in zip(subjects, found, strict=True)
-        ]
-        # Only traced arrays pass through the check, so that concrete ones stay concrete.
-        leaves, structure = jax.tree.flatten(net)
-        traced = [leaf if is_traced(leaf) else None for leaf in leaves]
-        traced = fail_if(
-            traced, ~is_valid, messages, throw=throw or not is_traced(net), error=ModelError
-        )
-        net = structure.unflatten(
-            old if new is None else new for old, new in zip(leaves, traced, strict=True)
-        )
-    return net
+    # Only traced arrays pass through the checks, so that concrete ones stay concrete.
+    traced, concrete = eqx.partition(net, is_traced)
+    throw = throw or not is_traced(net)
+    for demand in _demands(net, declaration):
+        if is_traced(demand.is_met) or not demand.is_met.all():
+            traced = fail_if(
+                traced, ~demand.is_met, demand.messages(), throw=throw, error=ModelError
+            )
+    return eqx.combine(traced, concrete)
 
 
-def _demands(
-    net: CompiledNet, declaration: Declaration
-) -> Iterator[tuple[Any, Any, list[str], str]]:
-    params, rates, servers, levels = (
-        float_array(net.params, "params"),
-        net.rates,
-        net.servers,
-        net.levels,
-    )
+def _demands(net: CompiledNet, declaration: Declaration) -> Iterator[_Demand]:
+    params = float_array(net.params, "parameters")
     owners = [f"parameter {name!r}" for name in declaration.parameters]
-    yield params, abs(params) < np.inf, owners, "finite"
+    yield _Demand(params, abs(params) < np.inf, owners, "finite")
+
     owners = [f"transition {t.name!r}: its {t.kind}" for t in declaration.transitions]
-    yield rates, (rates >= 0) & (rates < np.inf), owners, "finite and not negative"
-    owners = [f"transition {t.name!r}: servers" for t in declaration.transitions]
-    yield (
-        servers,
-        (servers >= 1) & (servers == servers.round()),
-        owners,
-        "a whole number, 1 or more",
-    )
+    is_rate = (net.rates >= 0) & (net.rates < np.inf)
+    yield _Demand(net.rates, is_rate, owners, "finite and not negative")
+
+    owners = [f"transition {name!r}: servers" for name in net.names.transitions]
+    is_count = (net.servers >= 1) & (net.servers == net.servers.round())
+    yield _Demand(net.servers, is_count, owners, "a whole number, 1 or more")
+
     owners = [f"fluid place {name!r}: its level" for name in net.names.levels]
-    within = (net.low <= levels) & (levels <= net.high) & (abs(levels) < np.inf)
-    yield levels, within, owners, "finite and within its min and max"
+    is_within = (net.low <= net.levels) & (net.levels <= net.high) & (abs(net.levels) < np.inf)
+    yield _Demand(net.levels, is_within, owners, "finite and within its min and max")

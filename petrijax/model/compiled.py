@@ -123,7 +123,7 @@ class State:
         In a vanishing state one may be negative, or all zero, which the engine must refuse.
         """
         outranked = {}
-        taken = False
+        taken = self._spread(False)
         for priority in sorted({rule.priority for rule in self._immediate()}, reverse=True):
             outranked[priority] = taken
             taken = taken | self._any_enabled(
@@ -133,9 +133,7 @@ class State:
         def weight(rule: Rule) -> Float[Array, "..."]:
             if rule.kind != "weight":
                 return self._float(0)
-            return self._law(
-                rule, self.enabled(rule) & self.xp.logical_not(outranked[rule.priority])
-            )
+            return self._law(rule, self.enabled(rule) & ~outranked[rule.priority])
 
         return self._for_all(weight)
 

@@ -152,7 +152,8 @@ def lay_out(declaration: Declaration, structural_values: tuple[float, ...]) -> L
         with located(f"transition {transition.name!r}"):
             rule = _rule(index, transition, resolve, scope)
         if rule.law and rule.kind != "hazard" and not scope.varies_with(rule.law):
-            rule, factors[index] = rule._replace(law=None), rule.law
+            factors[index] = rule.law
+            rule = rule._replace(law=None)
         rules.append(rule)
     flows = tuple(
         flow._replace(rate=scope.expand(flow.rate), guard=flow.guard and scope.expand(flow.guard))

@@ -1,0 +1,3 @@
+from petrijax.cli import main
+
+main()

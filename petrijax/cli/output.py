@@ -1,0 +1,56 @@
+"""Writing an answer to standard output, in the form that was asked for."""
+
+import json
+import math
+import sys
+from typing import Any, NamedTuple
+
+import typer
+
+import petrijax as pj
+
+
+class Report(NamedTuple):
+    """An answer as tables, of which CSV holds the first, and as plain data for JSON."""
+
+    tables: "list[pj.Table]"
+    data: Any
+
+
+def report_of(result: Any) -> Report:
+    return Report([result.table()], result.to_dict())
+
+
+class Output:
+    """Made before the work starts, so that a wrong option costs no time."""
+
+    def __init__(self, as_json: bool, as_csv: bool) -> None:
+        if as_json and as_csv:
+            raise typer.BadParameter("give --json or --csv, not both")
+        self.as_json, self.as_csv = as_json, as_csv
+
+    def show(self, report: Report) -> None:
+        if self.as_json:
+            text = json.dumps(_strict(report.data), indent=2) + "\n"
+        elif self.as_csv:
+            text = report.tables[0].to_csv()
+        else:
+            text = "\n\n".join(map(str, report.tables)) + "\n"
+        self.write(text)
+
+    @staticmethod
+    def write(text: str) -> None:
+        encoding = sys.stdout.encoding or "utf-8"
+        sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        sys.stdout.flush()
+
+
+def _strict(data: Any) -> Any:
+    """JSON has neither infinity, which becomes text that number parsers read, nor NaN."""
+    if isinstance(data, dict):
+        return {key: _strict(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [_strict(value) for value in data]
+    if isinstance(data, float) and not math.isfinite(data):
+        return None if math.isnan(data) else json.dumps(data)
+    return data

@@ -1,0 +1,58 @@
+import jax
+import numpy as np
+import pytest
+
+import petrijax as pj
+
+NET = pj.loads("""
+    parameters = { crews = 2, w = 3 }
+    places = { A = 7, B = 1, C = 0 }
+    [transitions]
+    pairs = { arcs = "A + A -> B", rate = 10 }
+    crew = { arcs = "A -> A + C", rate = 1, servers = "crews" }
+    source = { arcs = "-> C", rate = 5, inhibit = "w*C" }
+    guarded = { arcs = "B ->", hazard = "load*2", guard = "A > 3" }
+    low = { arcs = "C -> A", weight = 4 }
+    high = { arcs = "2 C -> A", weight = "A", priority = 2 }
+    [measures]
+    load = "A*B"
+    stuck = "deadlock"
+""")
+MARKINGS = np.array([[7, 1, 0], [1, 1, 1], [5, 0, 3]], dtype=np.int32).T
+
+
+def answers(compiled, marking):
+    state = compiled.at(marking)
+    return state.rates().T, state.weights().T, state.vanishing(), state.measures().T
+
+
+@pytest.mark.parametrize("form", ["host", "gathered", "unrolled"])
+def test_every_form_has_the_same_meaning(form):
+    if form == "host":
+        found = answers(NET.compile().on_host(), MARKINGS)
+    else:
+        found = jax.jit(answers)(NET.compile(), tuple(MARKINGS) if form == "unrolled" else MARKINGS)
+    rates, weights, vanishing, measures = (np.asarray(each).tolist() for each in found)
+    assert rates == [[30, 2, 5, 14, 0, 0], [0, 1, 5, 0, 0, 0], [20, 2, 0, 0, 0, 0]]
+    assert weights == [[0] * 6, [0, 0, 0, 0, 4, 0], [0, 0, 0, 0, 0, 5]]
+    assert vanishing == [False, True, True]
+    assert measures == [[7, 0], [1, 0], [0, 0]]
+
+
+def test_continuous_degree_is_not_rounded():
+    state = NET.compile().on_host().at(np.array([7.0, 1.0, 0.0]), continuous=True)
+    assert state.rates()[0] == 35
+
+
+def test_product_of_markings_does_not_wrap():
+    marking = np.array([10**8, 10**8, 0], dtype=np.int32)
+    assert jax.jit(lambda net: net.at(marking).measures()[0])(NET.compile()) == 1e16
+
+
+def test_deadlock_means_that_nothing_is_enabled():
+    net = pj.loads("""
+        places = { A = 1 }
+        transitions = { t = { arcs = "A ->", rate = 1 } }
+        measures = { deadlock = "deadlock" }
+    """)
+    assert net.compile().on_host().at(np.array([[0, 1]])).measures().tolist() == [[1, 0]]
