@@ -1,0 +1,157 @@
+"""Which reachability graph to build, given what is known of a net's values.
+
+Concrete values give exactly the markings that can be reached. Traced ones give a graph that
+covers every value they may take, or, where that is too large, one that is built at run time.
+"""
+
+import dataclasses
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from petrijax.errors import AnalysisError, ModelError, is_traced, listing
+from petrijax.exact.host import on_host
+from petrijax.exact.search import Graph, Markings, default_limit, explore
+from petrijax.model import CompiledNet, State, Wiring
+from petrijax.model.expressions import Call, Expression, Number, names_in
+
+# The room for markings in a graph that is built at run time, unless `max_states` is given.
+RUN_TIME_STATES = 10_000
+
+
+def activity(state: State) -> Float[Array, "transitions markings"]:
+    """What competes in each marking: weights where it is vanishing, and otherwise rates."""
+    if not state.net.wiring.immediate:
+        return state.rates()
+    return state.xp.where(state.vanishing(), state.weights(), state.rates())
+
+
+def limit_for(net: CompiledNet, max_states: int | None) -> int:
+    """The most markings to explore, once the net is known to have a Markov chain."""
+    if net.names.levels:
+        raise AnalysisError(
+            f"a net with fluid places ({listing(net.names.levels)}) has no Markov chain to solve; "
+            "use simulation (pj.sim, --engine sim)"
+        )
+    if max_states is None:
+        return default_limit(net.wiring)
+    is_number = isinstance(max_states, int | float | np.number) and not isinstance(max_states, bool)
+    if not (is_number and max_states >= 1):
+        raise ModelError(f"max_states must be a number, 1 or more, got {max_states!r:.60}")
+    return int(min(max_states, 2**30))
+
+
+def reachable_graph(net: CompiledNet, limit: int, *, for_derivatives: bool = False) -> Graph:
+    """The graph of a net with concrete values.
+
+    A derivative at a rate or parameter of zero also needs the markings that a tiny value opens.
+    """
+    wiring = net.wiring
+    exact = tuple(np.sign(np.asarray(net.rates))), _shaping_params(net)
+    nudged = tuple(tuple(value or 1e-30 for value in values) for values in exact)
+    initial = tuple(np.asarray(net.marking).tolist())
+    if for_derivatives and nudged != exact:
+        try:
+            return _explore_values(wiring, initial, (exact, nudged), limit)
+        except AnalysisError:
+            pass  # Only the zero keeps the net bounded.
+    return _explore_values(wiring, initial, (exact,), limit)
+
+
+def static_graph(net: CompiledNet, limit: int) -> Graph | None:
+    """A graph that serves a traced net, if there is one before its values are known."""
+    values = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, net)
+    if not is_traced(values):
+        return reachable_graph(values, limit, for_derivatives=True)
+    initial = tuple(np.asarray(net.marking).tolist())
+    return _explore_cover(net.wiring, initial, _shaping_params(values), limit)
+
+
+def run_time_graph(net: CompiledNet, room: int, throw: bool) -> tuple[Graph, Bool[Array, ""]]:
+    """The graph padded to `room` with markings that nothing leads to, and whether it fitted."""
+    edges = np.zeros(room * len(net.wiring.rules), np.int32)
+    like = Graph(np.zeros((len(net.names.places), room), int), edges, edges, edges)
+
+    def build(net: CompiledNet) -> tuple[Graph, bool]:
+        try:
+            markings, *found = reachable_graph(net, room, for_derivatives=True)
+        except AnalysisError as error:
+            raise AnalysisError(
+                f"{error}. Under jit or vmap this net's size is not known in advance, so "
+                f"max_states is the room set aside for it, {RUN_TIME_STATES:,} by default"
+            ) from None
+        markings = np.pad(markings, [(0, 0), (0, room - markings.shape[1])], mode="edge")
+        return Graph(markings, *(np.pad(each, (0, len(edges) - len(each))) for each in found)), True
+
+    return on_host(build, (like, np.False_), jax.lax.stop_gradient(net), throw=throw)
+
+
+def _shaping_params(net: CompiledNet) -> tuple[float | None, ...]:
+    """The parameters as a cache key: 1 where they cannot shape the graph, None where traced."""
+    read = names_in(*(part for rule in net.wiring.rules for part in (rule.guard, rule.law)))
+    return tuple(
+        1.0 if name not in read else None if is_traced(value) else float(value)
+        for name, value in zip(net.wiring.parameters, net.params, strict=True)
+    )
+
+
+@lru_cache(maxsize=8)
+def _explore_values(wiring: Wiring, initial: tuple[int, ...], values: Any, limit: int) -> Graph:
+    """The markings reached under any of `values`, which are pairs of rates and parameters."""
+    nets = [_host_net(wiring, initial, rates, params) for rates, params in values]
+
+    def moves(markings: Markings) -> Bool[np.ndarray, "transitions markings"]:
+        return np.any([activity(net.at(markings)) > 0 for net in nets], axis=0)
+
+    return explore(wiring, np.array(initial, np.int64), moves, limit)
+
+
+@lru_cache(maxsize=8)
+def _explore_cover(
+    wiring: Wiring, initial: tuple[int, ...], params: tuple[float | None, ...], limit: int
+) -> Graph | None:
+    """The markings reached under any rates and unknown parameters, if they are few enough."""
+    unknown = {name for name, value in zip(wiring.parameters, params, strict=True) if value is None}
+    loosen = partial(_loosen, unknown=unknown)
+    rules = [rule._replace(guard=loosen(rule.guard), law=loosen(rule.law)) for rule in wiring.rules]
+    loose = dataclasses.replace(wiring, rules=tuple(rules))
+    net = _host_net(loose, initial, [1] * len(rules), [value or 0 for value in params])
+    ranks = np.array([rule.priority if rule.kind == "weight" else -np.inf for rule in rules])
+    # Only a transition that is sure to be enabled is sure to pre-empt those below it.
+    sure = [index for index in wiring.immediate if rules[index].guard == wiring.rules[index].guard]
+
+    def moves(markings: Markings) -> Bool[np.ndarray, "transitions markings"]:
+        state = net.at(markings)
+        may_fire = state.enablings()
+        top = np.where(may_fire[sure], ranks[sure, None], -np.inf).max(axis=0, initial=-np.inf)
+        for rule in rules:
+            if rule.law:
+                may_fire[rule.position] &= state.holds(rule.law)
+        return may_fire & (ranks[:, None] >= top)
+
+    try:
+        return explore(loose, np.array(initial, np.int64), moves, limit)
+    except AnalysisError:
+        return None
+
+
+def _loosen(expression: Expression | None, unknown: set[str]) -> Expression | None:
+    """An expression without `unknown` names that is zero only where this one always is."""
+    if unknown.isdisjoint(names_in(expression)):
+        return expression
+    match expression:
+        case Call("*" | "and" | "or" | "if" as op, args):
+            loose: Any = tuple(_loosen(arg, unknown) for arg in args)
+            if op != "if" or loose[0] == args[0]:
+                return Call("and" if op == "*" else op, loose)
+        case Call("/", (numerator, _)):
+            return _loosen(numerator, unknown)
+    return Number(1.0)
+
+
+def _host_net(wiring: Wiring, initial: Any, rates: Any, params: Any) -> CompiledNet:
+    arrays: Any = [rates, [1] * len(rates), initial, [], [], []]
+    return CompiledNet(wiring, tuple(params), *map(np.array, arrays)).on_host()

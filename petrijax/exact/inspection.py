@@ -1,0 +1,132 @@
+"""The chain itself: its markings, its generator and what they say about the net."""
+
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.sparse import csr_array, diags_array
+
+from petrijax.errors import ModelError, is_traced, listing
+from petrijax.exact import graph, markov
+from petrijax.exact.classes import closed_classes
+from petrijax.exact.linear import censor
+from petrijax.exact.process import Process
+from petrijax.model import Net, State
+from petrijax.tables import Table
+
+
+class Chain:
+    """A net's Markov chain, in NumPy and SciPy arrays. Each part is computed when first read.
+
+    Vectors and matrices run over the tangible markings, in the order of `markings`. Bounds,
+    liveness and reversibility take in the vanishing ones too.
+    """
+
+    def __init__(self, process: Process) -> None:
+        self._process, self._graph, self._names = process, process.graph, process.net.names
+
+    @property
+    def states(self) -> int:
+        """The number of tangible markings."""
+        return int(self._process.counted.sum())
+
+    @property
+    def vanishing(self) -> int:
+        """The number of markings in which no time passes."""
+        return len(self._process.counted) - self.states
+
+    @cached_property
+    def markings(self) -> Int[np.ndarray, "states places"]:
+        return self._graph.markings.T[self._process.counted].astype(np.int64)
+
+    @cached_property
+    def bounds(self) -> dict[str, int]:
+        """The most tokens that each place ever holds."""
+        most = self._graph.markings.max(axis=1).tolist()
+        return dict(zip(self._names.places, most, strict=True))
+
+    @cached_property
+    def deadlocks(self) -> Int[np.ndarray, "deadlocks places"]:
+        """The markings in which no transition is enabled."""
+        return self._graph.markings.T[self._process.values(State.deadlock)].astype(np.int64)
+
+    @cached_property
+    def not_live(self) -> tuple[str, ...]:
+        """The transitions that, from some reachable marking, can never fire again."""
+        label, names = self._classes[self._graph.source], self._names.transitions
+        pairs = np.unique(
+            (label.astype(np.int64) * len(names) + self._graph.transition)[label >= 0]
+        )
+        homes = np.bincount(pairs % max(len(names), 1), minlength=len(names))
+        count = len(np.unique(self._classes[self._classes >= 0]))
+        return tuple(name for name, found in zip(names, homes, strict=True) if found < count)
+
+    @property
+    def live(self) -> bool:
+        """Whether every transition can always fire again."""
+        return not self.not_live
+
+    @property
+    def reversible(self) -> bool:
+        """Whether the initial marking can be reached from every other."""
+        return bool(self._classes[0] >= 0)
+
+    @cached_property
+    def generator(self) -> csr_array:
+        """Q, whose entry (i, j) is the rate from marking i to j, and whose rows sum to zero."""
+        rates = censor(self._jumps.matrix, np.asarray(self._jumps.timed))
+        return csr_array(rates - diags_array(rates.sum(axis=1)))
+
+    @cached_property
+    def initial(self) -> Float[np.ndarray, " states"]:
+        """The distribution at time 0."""
+        return np.asarray(markov.initial(self._jumps)[self._jumps.timed])
+
+    @cached_property
+    def probabilities(self) -> Float[np.ndarray, " states"]:
+        """The long-run probability of each marking."""
+        return np.asarray(markov.limit(self._jumps)[self._jumps.timed])
+
+    @cached_property
+    def sojourn(self) -> Float[np.ndarray, " states"]:
+        """The mean time until each marking gives way to another; infinite if it never does."""
+        with np.errstate(divide="ignore"):
+            return 1 / np.abs(self.generator.diagonal())
+
+    def table(self) -> Table:
+        """A row for each marking, with its long-run probability and mean sojourn time."""
+        columns = zip(self.markings.tolist(), self.probabilities, self.sojourn, strict=True)
+        rows = [[*tokens, float(chance), float(stay)] for tokens, chance, stay in columns]
+        return Table("Markings", [*self._names.places, "probability", "sojourn"], rows)
+
+    def __repr__(self) -> str:
+        live = "live" if self.live else f"not live ({listing(self.not_live, 4)})"
+        reversible = "reversible" if self.reversible else "not reversible"
+        return (
+            f"Chain({self.states:,} tangible and {self.vanishing:,} vanishing markings, "
+            f"{len(self.deadlocks):,} deadlocks, {live}, {reversible})"
+        )
+
+    @cached_property
+    def _classes(self) -> Int[np.ndarray, " markings"]:
+        return closed_classes(self._process.jumps.matrix)
+
+    @property
+    def _jumps(self) -> markov.Jumps:
+        """A timeless trap has markings and bounds, but no timed behaviour."""
+        return self._process.faults.refuse(self._process.jumps, self._names, True)
+
+
+def chain(net: Net, *, max_states: int | None = None) -> Chain:
+    """The reachability graph and Markov chain of a net whose values are concrete.
+
+    A transition whose rate is zero never fires. `max_states` is as in `steady`.
+    """
+    if is_traced(net):
+        raise ModelError(
+            "pj.exact.chain cannot be traced by jit, vmap or grad; "
+            "pj.exact.steady(net).probabilities can"
+        )
+    compiled = net.compile().on_host()
+    found = graph.reachable_graph(compiled, graph.limit_for(compiled, max_states))
+    return Chain(Process(compiled, found, True))

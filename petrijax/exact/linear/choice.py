@@ -1,0 +1,63 @@
+"""The choice between elimination and iteration."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from petrijax.errors import AnalysisError
+from petrijax.exact.linear.elimination import Dense, Reduced, apart, fill
+from petrijax.exact.linear.multilevel import Multilevel, NoConvergence
+from petrijax.exact.linear.system import Solver, Vector
+
+DIRECT_STATES = 5_000
+# Where iteration fails, elimination may take this much memory.
+MOST_DENSE_STATES = 10_000
+MOST_ENTRIES = 30_000_000
+
+
+def factor(rates: csr_array, exits: Vector) -> Solver:
+    """A solver for the system; an exit must be reachable from every state."""
+    if len(exits) <= DIRECT_STATES:
+        return _direct(rates, exits)
+    # Lines and trees of states, and most vanishing markings, go at no cost.
+    cost = fill(rates)
+    if np.mean(cost <= 0) > 0.3:
+        gone = apart(rates, cost, 0)
+        if gone.mean() > 0.1:
+            return Reduced(rates, exits, gone, factor)
+    return _Iterative(rates, exits)
+
+
+def _direct(rates: csr_array, exits: Vector) -> Solver:
+    """Eliminate sparsely while that is cheaper than a dense matrix."""
+    size = len(exits)
+    if size > 150 and rates.nnz < min(size**2 / 20, MOST_ENTRIES):
+        cost = fill(rates)
+        gone = apart(rates, cost, np.quantile(cost, 0.7))
+        if gone.mean() > 0.02:
+            return Reduced(rates, exits, gone, _direct)
+    if size > MOST_DENSE_STATES:
+        raise AnalysisError(
+            "The iteration on this large Markov chain did not converge, most likely "
+            "because parts of it exchange probability over 1e12 times as slowly as "
+            "they mix. Solve a smaller net, or each part on its own."
+        )
+    return Dense(rates, exits)
+
+
+class _Iterative:
+    """Iteration, with elimination to fall back on."""
+
+    def __init__(self, rates: csr_array, exits: Vector) -> None:
+        self.system = rates, exits
+        self.solver: Solver = Multilevel(rates, exits)
+
+    def solve(self, b: Vector, transpose: bool = False) -> Vector:
+        try:
+            return self.solver.solve(b, transpose)
+        except NoConvergence:
+            pass
+        self.solver = _direct(*self.system)
+        return self.solver.solve(b, transpose)
+
+    def estimate(self, b: Vector) -> Vector:
+        return self.solver.estimate(b)

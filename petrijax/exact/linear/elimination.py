@@ -1,0 +1,139 @@
+"""Direct solution by elimination without subtraction (Grassmann, Taksar and Heyman).
+
+Each pivot is summed afresh from the rates that leave its state. Only numbers of one
+sign are ever added, so every entry of a solution keeps its relative accuracy, however
+small it is and however stiff the rates are.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.linalg import lapack, solve_triangular
+from scipy.sparse import csr_array, diags_array
+
+from petrijax.exact.linear.system import (
+    Solver,
+    Vector,
+    outflow,
+    sources,
+    without_loops,
+)
+
+
+class Dense:
+    """The LU factors of a whole system."""
+
+    def __init__(self, rates: csr_array, exits: Vector) -> None:
+        self.factors = np.negative(rates.toarray(order="F"))
+        _factor_in_place(self.factors, exits.copy())
+        self.rows = np.arange(len(exits), dtype=np.int32)
+
+    def solve(self, b: Vector, transpose: bool = False) -> Vector:
+        return lapack.dgetrs(self.factors, self.rows, b, trans=int(not transpose))[0]
+
+    def estimate(self, b: Vector) -> Vector:
+        return self.solve(b)
+
+
+def _factor_in_place(matrix: Float[np.ndarray, "n n"], exits: Vector) -> None:
+    """Recursive LU, which leaves nearly all its work to matrix products."""
+    size = len(matrix)
+    if size <= 16:
+        for k in range(size):
+            row, column = matrix[k, k + 1 :], matrix[k + 1 :, k]
+            matrix[k, k] = exits[k] - row.sum()
+            column /= matrix[k, k]
+            matrix[k + 1 :, k + 1 :] -= column[:, None] * row
+            exits[k + 1 :] -= column * exits[k]
+        return
+    head, tail = slice(size // 2), slice(size // 2, size)
+    corner, right, below = matrix[head, head], matrix[head, tail], matrix[tail, head]
+    _factor_in_place(corner, exits[head] - right.sum(axis=1))
+    onward = solve_triangular(
+        corner,
+        np.column_stack([right, exits[head]]),
+        lower=True,
+        unit_diagonal=True,
+        check_finite=False,
+    )
+    right[:] = onward[:, :-1]
+    below[:] = solve_triangular(corner, below.T, trans=1, check_finite=False).T
+    matrix[tail, tail] -= below @ right
+    _factor_in_place(matrix[tail, tail], exits[tail] - below @ onward[:, -1])
+
+
+class Reduced:
+    """A system less the states `gone`, no two of them adjacent, and a solver for it."""
+
+    def __init__(
+        self,
+        rates: csr_array,
+        exits: Vector,
+        gone: Bool[np.ndarray, " states"],
+        factor: Callable[[csr_array, Vector], Solver],
+    ) -> None:
+        self.gone, self.kept = np.flatnonzero(gone), np.flatnonzero(~gone)
+        rest, self.inward, self.onward, self.stay = _bypass(rates, exits, gone)
+        self.inward_t, self.onward_t = self.inward.T, self.onward.T
+        self.rest = factor(rest, exits[self.kept] + self.inward @ (self.stay * exits[self.gone]))
+
+    def solve(self, b: Vector, transpose: bool = False) -> Vector:
+        if not transpose:
+            return self._occupancy(b, self.rest.solve)
+        y, own = np.empty_like(b), self.stay * b[self.gone]
+        y[self.kept] = rest = self.rest.solve(b[self.kept] + self.inward @ own, True)
+        y[self.gone] = own + self.onward @ rest
+        return y
+
+    def estimate(self, b: Vector) -> Vector:
+        return self._occupancy(b, self.rest.estimate)
+
+    def _occupancy(self, b: Vector, solve: Callable[[Vector], Vector]) -> Vector:
+        y, own = np.empty_like(b), b[self.gone]
+        y[self.kept] = rest = solve(b[self.kept] + self.onward_t @ own)
+        y[self.gone] = self.stay * (own + self.inward_t @ rest)
+        return y
+
+
+def fill(rates: csr_array) -> Vector:
+    """The most entries that the matrix gains when each state alone is eliminated."""
+    entering = np.bincount(rates.indices, minlength=rates.shape[0])
+    return (entering - 1.0) * (np.diff(rates.indptr) - 1.0) - 1
+
+
+def apart(rates: csr_array, cost: Vector, limit: float) -> Bool[np.ndarray, " states"]:
+    """Many states of low cost, none above `limit`, no two of them adjacent."""
+    # Ties are broken at random, or a line of equals would yield one state a round.
+    rank = cost + np.random.default_rng(0).random(len(cost))
+    chosen, open_ = np.zeros(len(cost), bool), cost <= limit
+    source, target = sources(rates), rates.indices
+    for _ in range(3):
+        rivals = open_[source] & open_[target]
+        source, target = source[rivals], target[rivals]
+        best = open_.copy()
+        best[np.where(rank[source] > rank[target], source, target)] = False
+        chosen |= best
+        open_ &= ~best
+        open_[source[best[target]]] = open_[target[best[source]]] = False
+    # One state stays, so that the rest is never an empty system.
+    chosen[0] &= not chosen.all()
+    return chosen
+
+
+def censor(rates: csr_array, keep: Bool[np.ndarray, " states"]) -> csr_array:
+    """The rates among the `keep` states when all others are passed through in no time."""
+    while not keep.all():
+        gone = apart(rates, np.where(keep, np.inf, fill(rates)), np.finfo(float).max)
+        rates, keep = _bypass(rates, np.zeros(len(keep)), gone)[0], keep[~gone]
+    return rates
+
+
+def _bypass(
+    rates: csr_array, exits: Vector, gone: Bool[np.ndarray, " states"]
+) -> tuple[csr_array, csr_array, csr_array, Vector]:
+    """The rates that remain, those into `gone`, the chances of where next, and the stay there."""
+    leaving, staying = rates[gone][:, ~gone], rates[~gone]
+    stay = 1 / (outflow(leaving) + exits[gone])
+    inward, onward = staying[:, gone], csr_array(diags_array(stay) @ leaving)
+    return without_loops(staying[:, ~gone] + inward @ onward), inward, onward, stay

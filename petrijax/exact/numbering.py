@@ -1,0 +1,64 @@
+"""Numbers for markings, from a hash table that takes them by the thousand."""
+
+import numpy as np
+from jaxtyping import Int
+
+Prints = Int[np.ndarray, "markings 2"]
+Numbers = Int[np.ndarray, " markings"]
+
+
+def fingerprints(markings: Int[np.ndarray, "places markings"]) -> Prints:
+    """128 bits for each marking, however wide it is.
+
+    They are linear in the tokens, so a firing adds a constant. Two of ten million markings share
+    a fingerprint with a chance of about 1e-25.
+    """
+    factors = np.random.default_rng(0).integers(-(2**63), 2**63, (len(markings), 2))
+    return markings.T @ factors
+
+
+class Numbering:
+    """Gives each new fingerprint the next number."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._prints: Prints = np.empty((0, 2), np.int64)
+        self._table = np.empty(0, np.int32)
+
+    def add(self, prints: Prints) -> tuple[Numbers, Int[np.ndarray, " new"]]:
+        """Each fingerprint's number, and the positions of those that are new, once each."""
+        start, end = self.count, self.count + len(prints)
+        if end > len(self._prints):
+            self._grow(end)
+        self._prints[start:end] = prints
+        numbers, slots = self._claim(start, end)
+        new = np.flatnonzero(numbers == np.arange(start, end))
+        self.count += len(new)
+        final = np.empty(len(prints), np.int32)
+        self._table[slots[new]] = final[new] = np.arange(start, self.count)
+        self._prints[start : self.count] = prints[new]
+        is_new = numbers >= start
+        numbers[is_new] = final[numbers[is_new] - start]
+        return numbers, new
+
+    def _grow(self, least: int) -> None:
+        size = 2 ** max(least, 1024).bit_length()
+        known, self._prints = self._prints[: self.count], np.empty((size, 2), np.int64)
+        self._prints[: self.count] = known
+        self._table = np.full(4 * size, -1, np.int32)
+        self._claim(0, self.count)
+
+    def _claim(self, start: int, end: int) -> tuple[Numbers, Numbers]:
+        """Probe for these stored fingerprints; each takes an empty slot or meets its equal."""
+        prints, mask = self._prints[start:end], len(self._table) - 1
+        slots = ((prints[:, 0] ^ (prints[:, 1] >> 7)) >> 24) & mask
+        numbers, pending = np.empty(end - start, np.int32), np.arange(end - start)
+        while len(pending):
+            tried = slots[pending]
+            empty = self._table[tried] < 0
+            self._table[tried[empty]] = start + pending[empty]
+            numbers[pending] = holders = self._table[tried]
+            differs = self._prints.take(holders, axis=0) != prints.take(pending, axis=0)
+            pending = pending[differs[:, 0] | differs[:, 1]]
+            slots[pending] = (slots[pending] + 1) & mask
+        return numbers, slots

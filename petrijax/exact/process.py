@@ -1,0 +1,165 @@
+"""A net's Markov chain: rates on the edges of its graph, and means over its markings."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Real
+
+from petrijax.errors import AnalysisError, ModelError, fail_if, is_traced, listing
+from petrijax.exact import classes
+from petrijax.exact.graph import activity
+from petrijax.exact.markov import Jumps, Mask, Path, settle
+from petrijax.exact.search import Graph, block_size
+from petrijax.model import CompiledNet, Names, State
+
+Quantity = Callable[[State], Real[Array, "*rows markings"]]
+
+
+class Faults(NamedTuple):
+    """The transitions that make a net's chain meaningless."""
+
+    invalid: Bool[Array, " transitions"]
+    timeless: Bool[Array, " transitions"]
+
+    def refuse(self, answer: Any, names: Names, throw: bool) -> Any:
+        invalid = (
+            "transition {}: in a reachable marking its hazard or weight is negative or not finite, "
+            "or it is immediate and all the competing weights are zero; add a guard, or max(0, ...)"
+        )
+        timeless = (
+            "time cannot pass: the net is trapped in a loop of immediate transitions ({}); "
+            "make one of them timed, or change a priority or guard so that the loop can be left"
+        )
+        answer = refuse(answer, self.invalid, names.transitions, invalid, throw, ModelError)
+        return refuse(answer, self.timeless, names.transitions, timeless, throw, AnalysisError)
+
+
+def refuse(
+    answer: Any, flags: Any, names: Sequence[str], text: str, throw: bool, error: type[Exception]
+) -> Any:
+    """Fail with the flagged names in `text`: all of them, or the first if the flags are traced."""
+    if is_traced(flags):
+        messages = [text.format(repr(name)) for name in names]
+        return fail_if(answer, flags, messages, throw=throw, error=error)
+    flagged = listing([repr(names[index]) for index in np.flatnonzero(flags)])
+    return fail_if(answer, np.any(flags), text.format(flagged), throw=throw, error=error)
+
+
+class Process:
+    """The chain of a net, on a graph that holds at least its reachable markings.
+
+    `counted` marks the markings that are tangible and reachable.
+    """
+
+    def __init__(self, net: CompiledNet, graph: Graph, throw: bool) -> None:
+        self.net, self.graph = net, graph
+        self.xp: Any = np if net.is_on_host else jnp
+        rates, tangible, unsound = map(self.xp.concatenate, zip(*self._evaluate(), strict=True))
+        jumps = Jumps(graph.source, graph.target, rates, tangible, throw)
+        reached, trapped = jumps.ask(
+            lambda jumps: classes.survey(jumps.matrix, jumps.timed), (tangible, tangible)
+        )
+        # A trap that is not reached does no harm, once it is allowed to hold mass.
+        jumps.timed = tangible | trapped
+        self.jumps = jumps
+        self.counted: Mask = reached & tangible
+        self.faults = Faults(
+            self._anywhere(reached & unsound, _invalid),
+            self._anywhere(reached & trapped, lambda state: activity(state) > 0),
+        )
+
+    def values(self, quantity: Quantity) -> Real[Array, "*rows states"]:
+        """A quantity in each marking."""
+        return self.xp.concatenate([quantity(state) for _, state in self._blocks()], axis=-1)
+
+    def tokens(self, probabilities: Path) -> tuple[Float[Array, "times places"], ...]:
+        """Each place's mean and standard deviation."""
+        xp = self.xp
+        means = self._mean(probabilities, lambda state: xp.asarray(state.marking, float))
+        variance = xp.zeros_like(means)
+        for columns, state in self._blocks(copies=len(means)):
+            squares = (xp.asarray(state.marking, float) - means[..., None]) ** 2
+            variance += (squares @ probabilities[:, columns, None])[..., 0]
+        # The root of a variance of zero would spoil the gradient of every other figure.
+        varies = variance > 0
+        return means, xp.sqrt(xp.where(varies, variance, 1)) * varies
+
+    def throughputs(self, visits: Path) -> Float[Array, "times transitions"]:
+        return self._mean(visits, self._activity)
+
+    def measures(
+        self, probabilities: Path
+    ) -> tuple[Float[Array, "times measures"], Bool[Array, " measures"]]:
+        """Each measure's mean, and whether it is not finite in a marking that counts."""
+        means = self._mean(probabilities, lambda state: self._finite(State.measures, state))
+        likely = (probabilities > 0).any(axis=0)
+        return means, self._anywhere(likely, lambda state: ~self.xp.isfinite(state.measures()))
+
+    def with_vanishing(self, probabilities: Path) -> Path:
+        """Fill in the vanishing markings, from the flow into them."""
+        if not self.net.wiring.immediate:
+            return probabilities
+        passing = settle(self.jumps, self.jumps.inflow(probabilities) * ~self.jumps.timed)
+        return self.xp.where(self.jumps.timed, probabilities, passing)
+
+    def _blocks(self, copies: int = 1) -> Iterator[tuple[slice, State]]:
+        """The markings, on the host in blocks so that memory does not grow with the net's width."""
+        markings = self.graph.markings
+        size = block_size(self.net.wiring) // copies + 1 if self.xp is np else markings.shape[1]
+        for start in range(0, markings.shape[1], size):
+            columns = slice(start, start + size)
+            yield columns, self.net.at(markings[:, columns].astype(int))
+
+    def _evaluate(self) -> Iterator[tuple[Float[Array, " edges"], Mask, Mask]]:
+        """By block: the rates of the edges, and which markings are tangible and which unsound."""
+        _, source, _, transition = self.graph
+        for columns, state in self._blocks():
+            edges = slice(None)
+            if self.xp is np:
+                edges = slice(*np.searchsorted(source, np.int32([columns.start, columns.stop])))
+            rates = self._activity(state)[transition[edges], source[edges] - columns.start]
+            yield self.xp.where(rates < 0, 0, rates), ~state.vanishing(), _invalid(state).any(0)
+
+    def _activity(self, state: State) -> Float[Array, "transitions markings"]:
+        """`activity`, made finite."""
+        if not any(rule.law for rule in self.net.wiring.rules):
+            return self.xp.nan_to_num(activity(state), posinf=0)
+        rates, weights = (self._finite(each, state) for each in (State.rates, State.weights))
+        return self.xp.where(state.vanishing(), weights, rates)
+
+    def _finite(self, quantity: Quantity, state: State) -> Float[Array, "rows markings"]:
+        """A quantity, with zero where it is not finite."""
+        values = quantity(state)
+        finite = self.xp.isfinite(values)
+        values = self.xp.where(finite, values, 0)
+        if self.xp is np:
+            return values
+        # Masking alone would leave 0 × ∞ in the gradient, so a sound marking stands in.
+        sound, markings = finite.all(axis=0), jnp.asarray(state.marking)
+        safe = self.net.at(jnp.where(sound, markings, markings[:, jnp.argmax(sound), None]))
+        return jnp.where(sound, quantity(safe), jax.lax.stop_gradient(values))
+
+    def _mean(self, weights: Path, quantity: Quantity) -> Float[Array, "times rows"]:
+        return sum(weights[:, columns] @ quantity(state).T for columns, state in self._blocks())  # type: ignore[return-value]
+
+    def _anywhere(self, markings: Mask, flags: Quantity) -> Bool[Array, " rows"]:
+        """The rows of `flags` that are set in any of these markings."""
+        found = [
+            (flags(state) & markings[columns]).any(axis=1)
+            for columns, state in self._blocks()
+            if columns.start == 0 or markings[columns].any()
+        ]
+        return self.xp.stack(found).any(axis=0)
+
+
+def _invalid(state: State) -> Bool[Array, "transitions markings"]:
+    """Where a rate or weight is not a number to race with, or no weight is left to choose by."""
+    values = activity(state)
+    invalid = ~((values >= 0) & (values < np.inf))
+    if immediate := state.net.wiring.immediate:
+        is_immediate = np.isin(np.arange(len(values)), immediate)[:, None]
+        invalid |= is_immediate & state.enablings() & ~(values > 0).any(axis=0)
+    return invalid

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import binom, poisson
+
+import petrijax as pj
+from tests.exact.nets import by_matrix_exponential, retrying, switching
+from tests.support import CASES, REFERENCE, label, random_net
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if "transient" in case], ids=label)
+def test_cases(case):
+    expected = dict(case["transient"])
+    result = pj.exact.transient(pj.loads(case["model"]), expected.pop("times"))
+    for name, values in expected.items():
+        assert_allclose(result[name], values, atol=1e-9)
+
+
+def test_tank():
+    tank = REFERENCE["tank"]
+    expected = next(run for run in tank["runs"] if run["model"] == "tank_gspn")
+    result = pj.exact.transient(pj.example("tank_gspn"), tank["hours"])
+    for name in ("DRYOUT", "OVERFLOW"):
+        assert_allclose(result[name], expected[name], atol=1e-8)
+
+
+@pytest.mark.parametrize("net", [random_net(0), random_net(1), retrying(3)], ids=range(3))
+def test_times_in_any_order_match_the_matrix_exponential(net):
+    times = [3, 0, 1e-3, 3, 500, 0.7, 1e4]
+    found = pj.exact.transient(net, times).marking
+    assert_allclose(found, by_matrix_exponential(net, times), atol=1e-9)
+
+
+def test_the_long_run_is_the_steady_state():
+    late, steady = pj.exact.transient(retrying(3), [1e9]), pj.exact.steady(retrying(3))
+    for name in steady:
+        assert late[name][0] == pytest.approx(float(steady[name]), abs=1e-9)
+
+
+@pytest.mark.parametrize("tokens", [2, 12])
+def test_a_slow_mode_beside_fast_ones(tokens):
+    times = np.geomspace(1e-3, 1e10, 60)
+    result = pj.exact.transient(switching(tokens, 1e-9), times)
+    assert_allclose(result["fast"], -np.expm1(-4e-9 * times) / 4, rtol=1e-8)
+
+
+def test_rare_early_events_keep_their_digits():
+    net = pj.example("redundancy", n=4, failure=1e-5, repair=0)
+    found = pj.exact.transient(net, [1.0]).distribution("down")[0]
+    assert_allclose(found, binom.pmf(np.arange(5), 4, -np.expm1(-1e-5)), rtol=1e-9)
+
+
+def test_a_slow_oscillation_is_not_damped():
+    """A clock of 200 phases runs round many times, beside a switch that makes the chain stiff."""
+    net = pj.Net(
+        places={"phase": 0, "on": 1, "off": 0},
+        transitions={
+            "tick": {"arcs": "-> phase", "inhibit": "199 phase", "rate": 1},
+            "wrap": {"arcs": "199 phase ->", "rate": 1},
+            "flip": {"arcs": "on -> off", "rate": 1e6},
+            "flop": {"arcs": "off -> on", "rate": 1e6},
+        },
+    )
+    ticks = np.arange(4_000)
+    expected = poisson.pmf(ticks, 2_050) @ (ticks % 200)
+    assert pj.exact.transient(net, [2_050])["phase"][0] == pytest.approx(expected, abs=1e-6)
