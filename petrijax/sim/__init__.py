@@ -1,0 +1,7 @@
+"""Simulation of many independent replicas."""
+
+from petrijax.sim.estimate import Estimate, Paths
+from petrijax.sim.long_run import steady
+from petrijax.sim.transients import paths, transient
+
+__all__ = ["Estimate", "Paths", "paths", "steady", "transient"]

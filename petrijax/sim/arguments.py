@@ -1,0 +1,55 @@
+"""Checks of the arguments that the simulator's questions share."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from petrijax.errors import ModelError, fail_if
+from petrijax.model import Wiring, float_array
+from petrijax.sim.blocks import Layout, block_size
+
+MAX_EVENTS = 10_000_000  # the default for each replica
+MOST = 2**30  # replicas and their events are numbered in 32 bits
+
+
+def check_count(value: Any, what: str, least: int = 1, most: int = MOST) -> int:
+    """A concrete whole number; 1e6 counts as one."""
+    if isinstance(value, jax.core.Tracer):
+        raise ModelError(f"{what} cannot be traced by jit, vmap or grad; pass a Python number")
+    number = value.item() if getattr(value, "shape", None) == () else value
+    is_number = isinstance(number, numbers.Real) and not isinstance(number, bool)
+    if not (is_number and least <= number <= most and number == int(number)):
+        raise ModelError(
+            f"{what} must be a whole number from {least} to {most:,}, got {value!r:.60}"
+        )
+    return int(number)
+
+
+def check_amount(
+    value: Any, what: str, throw: bool, may_be_zero: bool = False
+) -> Float[Array, ""] | None:
+    """A finite positive number, which may be traced; `None` stays as it is."""
+    if value is None:
+        return None
+    number = float_array(value, what)
+    if number.ndim:
+        raise ModelError(f"{what} must be one number, got the shape {number.shape}")
+    is_valid = ((number >= 0) if may_be_zero else (number > 0)) & (number < np.inf)
+    demand = f"{what} must be finite and {'not negative' if may_be_zero else 'positive'}"
+    if isinstance(number, np.ndarray):
+        demand, throw = f"{demand}, got {number:g}", True
+    return fail_if(number, ~is_valid, demand, throw=throw, error=ModelError)
+
+
+def check_layout(wiring: Wiring, replicas: int, block: Any = None, devices: Any = None) -> Layout:
+    chosen = () if devices is None else tuple(np.ravel(getattr(devices, "devices", devices)))
+    are_devices = all(isinstance(device, jax.Device) for device in chosen)
+    if devices is not None and not (chosen and are_devices and len(set(chosen)) == len(chosen)):
+        raise ModelError(f"devices must be distinct ones of jax.devices(), got {devices!r:.60}")
+    if block is not None:
+        return Layout(check_count(block, "block"), chosen)
+    platform = chosen[0].platform if chosen else jax.default_backend()
+    return Layout(block_size(wiring, -(-replicas // max(len(chosen), 1)), platform), chosen)

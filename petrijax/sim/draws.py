@@ -1,0 +1,89 @@
+"""Random numbers that depend only on the key, the replica's number and the step's.
+
+So an estimate does not change with the way replicas are split over blocks, cores and devices, and
+two nets simulated with one key share their random numbers.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from petrijax.errors import ModelError
+
+Seed = UInt32[Array, " 2"]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def as_key(key: Any) -> Array:
+    """A typed JAX key, from one of either kind or from an integer."""
+    try:
+        if not isinstance(key, bool | str):
+            if jax.dtypes.issubdtype(jnp.result_type(key), jax.dtypes.prng_key):
+                return key.reshape(())
+            return (
+                jax.random.wrap_key_data(key).reshape(()) if np.ndim(key) else jax.random.key(key)
+            )
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise ModelError(f"key must be an integer or one JAX key, got {key!r:.60}")
+
+
+def seed_from(key: Any) -> Seed:
+    return jax.random.bits(as_key(key), (2,), np.uint32)
+
+
+def threefry(seed: Seed, x: Any, y: Any) -> tuple[Array, Array]:
+    """Threefry-2x32, JAX's own generator.
+
+    It is written out because `jax.random` compiles its rounds to a loop on the CPU, which takes
+    longer than all the rest of a firing.
+    """
+    keys = seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA)
+    x, y = jnp.asarray(x, np.uint32) + keys[0], jnp.asarray(y, np.uint32) + keys[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = x ^ (y << bits | y >> (32 - bits))
+        x, y = x + keys[group % 3], y + keys[(group + 1) % 3] + group
+    return x, y
+
+
+@jax.jit
+def fork(seed: Seed, label: Any) -> Seed:
+    """An independent seed for each label. No replica has the number that this uses."""
+    return jnp.stack(threefry(seed, np.uint32(2**32 - 1), label))
+
+
+class Block(NamedTuple):
+    """The replicas that are simulated together. The last block is padded with unreal ones."""
+
+    seed: Seed
+    numbers: Int[Array, " replicas"]
+    is_real: Bool[Array, " replicas"]
+
+    def fork(self, label: Any) -> "Block":
+        return self._replace(seed=fork(self.seed, label))
+
+    def draw(self, steps: Int[Array, " steps"]) -> UInt32[Array, "steps 2 replicas"]:
+        """64 random bits for each step of each replica."""
+        return jnp.stack(threefry(self.seed, self.numbers[None], steps[:, None]), axis=1)
+
+
+def exponential(bits: UInt32[Array, "2 replicas"]) -> Float[Array, " replicas"]:
+    """A unit exponential from 23 of the bits, by the 32-bit logarithm, which alone vectorises."""
+    return -jnp.log(_midpoint(bits[0] >> 9, 23, np.float32)).astype(float)
+
+
+def uniform(bits: UInt32[Array, "2 replicas"]) -> Float[Array, " replicas"]:
+    """A number strictly between 0 and 1 from the other 41, or 23 of them in single precision."""
+    if not jax.config.read("jax_enable_x64"):
+        return _midpoint(bits[1] >> 9, 23, np.float32)
+    return bits[1].astype(float) * 2.0**-32 + _midpoint(bits[0] & 511, 41, float)
+
+
+def _midpoint(count: UInt32[Array, " replicas"], bits: int, dtype: Any) -> Array:
+    return (count.astype(np.int32).astype(dtype) + 0.5) * 2.0**-bits

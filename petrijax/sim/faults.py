@@ -1,0 +1,109 @@
+"""What can go wrong in a simulation: flags inside compiled code, errors outside it."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from petrijax.errors import fail_if, is_traced, listing
+from petrijax.model import Wiring
+
+Tree = TypeVar("Tree")
+Faults = dict[str, Bool[Array, " names"]]  # for each kind of fault, a flag for each name
+
+
+class Fault(NamedTuple):
+    group: str  # a field of `Names`, or "parameters"
+    message: str  # {} stands for the names flagged
+
+
+_BY_HAND = "pass warmup= and horizon= to average over a window of your choice"
+_UNSETTLED = (
+    "after the longest warm-up that max_events allows. The net may be unbounded, or slow to "
+    f"settle: use the transient or the exact engine, raise max_events, or {_BY_HAND}"
+)
+
+# In order of precedence, since a cause brings its consequences with it.
+KINDS = {
+    "law": Fault(
+        "transitions",
+        "the rate, hazard or weight of {} is negative or not finite in a marking that the net "
+        "reaches; correct it, or rule that marking out with a guard",
+    ),
+    "weightless": Fault(
+        "transitions",
+        "time cannot pass: the immediate transitions enabled ({}) all have weight 0 in a marking "
+        "that the net reaches; give one a positive weight, or add a guard",
+    ),
+    "overflow": Fault(
+        "places",
+        "the tokens of {} outgrow the simulator's integers; shorten the time, or count them in "
+        "larger units",
+    ),
+    "timeless": Fault(
+        "transitions",
+        "time cannot pass: immediate transitions ({}) fire on and on. Give the loop a way out or "
+        "a timed transition; if it does end, raise max_events",
+    ),
+    "exhausted": Fault(
+        "transitions",
+        "a replica used up max_events before its time was over, firing {}. The net may explode or "
+        "be stiff: shorten the time, raise max_events, or use the exact or the fluid engine",
+    ),
+    "measure": Fault("measures", "the measure {} is not finite in a marking that the net reaches"),
+    "drifting place": Fault("places", "the tokens of {} still drift " + _UNSETTLED),
+    "drifting transition": Fault("transitions", "the throughput of {} still drifts " + _UNSETTLED),
+    "drifting measure": Fault("measures", "the measure {} still drifts " + _UNSETTLED),
+    "dying": Fault(
+        "transitions", "some replicas deadlock while others still fire {} " + _UNSETTLED
+    ),
+    "slow": Fault(
+        "transitions",
+        "the long run depends on {}, too slow beside the rest of the net to be seen firing: use "
+        f"the exact engine, raise max_events, or {_BY_HAND}",
+    ),
+    "zero rate": Fault(
+        "transitions",
+        "simulation has no gradient where the rate or weight of {} is 0, since it never fires; "
+        "use a small positive value, or the exact engine",
+    ),
+    "zero law": Fault(
+        "parameters",
+        "simulation has no gradient for {} here: it moves a hazard or weight that is 0, or an "
+        "expression with no derivative; use a nearby value, or the exact engine",
+    ),
+}
+
+
+def any_fault(faults: Faults) -> Bool[Array, ""]:
+    return jnp.concatenate([np.zeros(0, bool), *faults.values()]).any()
+
+
+def either(first: Faults, second: Faults) -> Faults:
+    return first | {kind: first.get(kind, False) | flags for kind, flags in second.items()}
+
+
+def first_faults(faults: Faults) -> Faults:
+    """Of faults stacked phase by phase, those of the first phase that has any."""
+    phase = jnp.argmax(jax.vmap(any_fault)(faults))
+    return {kind: flags[phase] for kind, flags in faults.items()}
+
+
+def check_faults(
+    tree: Tree, faults: Faults, wiring: Wiring, *, throw: bool, kinds: Mapping[str, Fault] = KINDS
+) -> Tree:
+    """Return `tree` unless a fault is flagged. Call it outside compiled code, as `fail_if`."""
+    groups = wiring.names._asdict() | {"parameters": wiring.parameters}
+    xp: Any = jnp if is_traced(faults) else np
+    flags, messages = [np.zeros(0, bool)], []
+    for kind in sorted(faults, key=list(kinds).index):
+        names = [repr(name) for name in groups[kinds[kind].group]]
+        if xp is np:  # one message can name them all
+            flagged = [names[index] for index in np.flatnonzero(faults[kind])]
+            names = [listing(flagged)] if flagged else []
+        flags.append(np.ones(len(names), bool) if xp is np else faults[kind])
+        messages += [kinds[kind].message.format(name) for name in names]
+    return fail_if(tree, xp.concatenate(flags), messages, throw=throw)

@@ -1,0 +1,73 @@
+"""What is read from a marking, and how its means become a result's quantities."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from petrijax.model import CompiledNet
+from petrijax.results import Quantities
+from petrijax.sim.faults import Faults
+from petrijax.sim.firing import Marking, state_of
+from petrijax.sim.samples import Fields
+
+Histograms = tuple[tuple[int, int], ...]  # (place index, the tokens from which bins are lumped)
+
+
+def observe(net: CompiledNet, marking: Marking, histograms: Histograms = ()) -> Fields:
+    tokens = excess(net, marking)
+    seen = {"tokens": tokens, "squares": tokens**2, "measures": state_of(net, marking).measures()}
+    for place, top in histograms:
+        bins = np.arange(top + 1, dtype=marking.dtype)[:, None]
+        seen[f"histogram {place}"] = (jnp.minimum(marking[place], top) == bins).astype(float)
+    return seen
+
+
+def excess(net: CompiledNet, marking: Marking) -> Float[Array, "places replicas"]:
+    return (marking - _origin(net)[:, None]).astype(float)
+
+
+def summary(
+    net: CompiledNet, means: Fields, errors: Fields, histograms: Histograms
+) -> dict[str, Any]:
+    """The fields of an `Estimate` that both a steady state and a transient have."""
+    eps = jnp.finfo(means["tokens"].dtype).eps
+    variance = means["squares"] - means["tokens"] ** 2
+    varies = variance > 16 * eps * means["squares"]
+
+    def error(name: str) -> Array:
+        # Where replicas differ only by rounding, their spread is no measure of it.
+        floor = jnp.where(errors[name] > 0, 16 * eps * abs(means[name]), 0)
+        return jax.lax.stop_gradient(jnp.maximum(errors[name], floor))
+
+    return {
+        "names": net.names,
+        "marking": _not_negative(means["tokens"] + _origin(net)),
+        "throughput": _not_negative(means["flows"]),
+        "measures": means["measures"],
+        "std": Quantities(net.names, varies * jnp.sqrt(jnp.where(varies, variance, 1))),
+        "stderr": Quantities(net.names, error("tokens"), error("flows"), error("measures")),
+        "histograms": {
+            net.names.places[place]: _not_negative(means[f"histogram {place}"])
+            for place, _ in histograms
+        },
+    }
+
+
+def measure_faults(measures: Float[Array, "measures replicas"], is_real: Array) -> Faults:
+    return {"measure": (~jnp.isfinite(measures) & is_real).any(axis=1)}
+
+
+def _origin(net: CompiledNet) -> Int[Array, " places"]:
+    """Many tokens are counted from their first number, lest rounding swallow their spread.
+
+    Few are counted from 0, lest it swallow a tiny mean.
+    """
+    return jnp.where(net.marking > 256, net.marking, 0)
+
+
+def _not_negative(values: Array) -> Array:
+    """A control variate can tip a mean that is all but 0 below it."""
+    return jnp.where(values < 0, 0, values)

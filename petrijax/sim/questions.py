@@ -1,0 +1,176 @@
+"""What every simulated question goes through: staging, differentiation and errors."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from petrijax.errors import AnalysisError, is_traced, listing
+from petrijax.model import CompiledNet, Net
+from petrijax.model.expressions import COMPARISONS, Call, Expression, names_in, walk
+from petrijax.sim.estimate import Estimate
+from petrijax.sim.faults import Faults, check_faults
+from petrijax.sim.firing import token_type
+from petrijax.sim.samples import Outcome
+from petrijax.sim.scores import Differentiated, mean_slopes, score_faults
+from petrijax.sim.staging import is_eager, tuned_jit
+
+_JUMPS = (*COMPARISONS, "floor", "ceil", "and", "or", "not")
+
+
+class Question(Protocol):
+    """The static part of a question. Its `inputs` are the arguments that may be traced."""
+
+    @property
+    def devices(self) -> tuple[Any, ...]: ...
+
+    def simulate(
+        self, net: CompiledNet, inputs: Any, parameters: Differentiated
+    ) -> tuple[Outcome, Any]:
+        """The replicas' outcome, and whatever else `conclude` needs."""
+
+    def conclude(self, net: CompiledNet, outcome: Outcome, details: Any) -> Estimate:
+        """The result, which must be differentiable in the sample's means."""
+
+
+class _Task(NamedTuple):
+    question: Question
+    parameters: Differentiated = None
+
+
+def prepare(net: Net, throw: bool) -> CompiledNet:
+    compiled = net.compile(throw=throw)
+    return replace(compiled, marking=compiled.marking.astype(token_type(compiled)))
+
+
+def answer(question: Question, net: Net, inputs: Any, throw: bool) -> Estimate:
+    """Simulate, with the likelihood ratio's derivative if the caller differentiates."""
+
+    @jax.custom_jvp
+    def run(compiled: CompiledNet, inputs: Any) -> tuple[Estimate, Faults]:
+        estimate, _, faults = _run(_Task(question), compiled, inputs)
+        return estimate, faults | _gradient_faults(compiled)
+
+    def differentiate(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        (compiled, inputs), (change, input_change) = primals, tangents
+        if any(_moves(leaf) for leaf in jax.tree.leaves(input_change)):
+            raise AnalysisError("a simulation has no gradient with respect to its times or horizon")
+        moved = [name for name, t in zip(net.wiring.parameters, change.params) if _moves(t)]  # noqa: B905
+        _refuse_jumps(net, moved)
+        parameters = _read_along_paths(net, moved)
+        task = _Task(question, parameters)
+        estimate, slopes, faults = without_gradient(
+            lambda *args: _run(task, *args), "a simulation has first derivatives only"
+        )(compiled, inputs)
+        is_zero = (compiled.rates == 0) & _moves(change.rates) & _may_move(net, moved)
+        faults = _gradient_faults(compiled) | faults | {"zero rate": jnp.asarray(is_zero)}
+        relative = _dense(change.rates) / jnp.where(compiled.rates > 0, compiled.rates, 1)
+        steps = jnp.concatenate([relative, *(change.params[index][None] for index in parameters)])
+        tangent = jax.tree.map(
+            lambda value, slope: _zero(value) if slope is None else jnp.tensordot(steps, slope, 1),
+            estimate,
+            slopes,
+        )
+        return (estimate, faults), (tangent, jax.tree.map(_zero, faults))
+
+    run.defjvp(differentiate, symbolic_zeros=True)
+    compiled = prepare(net, throw)
+    estimate, faults = (run if is_traced((compiled, inputs)) else run.fun)(compiled, inputs)
+    return check_faults(estimate, faults, net.wiring, throw=throw)
+
+
+def without_gradient(function: Any, message: str) -> Any:
+    """`function`, raising when differentiated where JAX would give a wrong number."""
+    guarded = jax.custom_jvp(function)
+
+    @guarded.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise AnalysisError(message)
+
+    return lambda *args: (guarded if is_traced(args) else function)(*args)
+
+
+def _run(task: _Task, net: CompiledNet, inputs: Any) -> tuple[Estimate, Any, Faults]:
+    if is_eager(net, inputs) and not task.question.devices:
+        return _simulate(task, jax.device_put(net), inputs)
+    return _simulate_compiled(task, net, inputs)
+
+
+def _simulate(task: _Task, net: CompiledNet, inputs: Any) -> tuple[Estimate, Any, Faults]:
+    return _conclude(task, net, *task.question.simulate(net, inputs, task.parameters))
+
+
+_simulate_compiled = tuned_jit(_simulate)
+
+
+@tuned_jit
+def _conclude(
+    task: _Task, net: CompiledNet, outcome: Outcome, details: Any
+) -> tuple[Estimate, Any, Faults]:
+    """The estimate, the slopes of its floats in each direction, and the faults."""
+
+    def conclude(mean: Any) -> Estimate:
+        sample = replace(outcome.sample, mean=mean)
+        return task.question.conclude(net, outcome._replace(sample=sample), details)
+
+    if task.parameters is None:
+        return conclude(outcome.sample.mean), None, outcome.faults
+    estimate, linear = jax.linearize(conclude, outcome.sample.mean)
+    of_means = mean_slopes(outcome.sample)
+
+    def floats(direction: Any) -> Any:
+        return jax.tree.map(lambda t: None if t.dtype == jax.float0 else t, linear(direction))
+
+    faults = outcome.faults | score_faults(net, of_means, task.parameters)
+    return estimate, jax.vmap(floats)(of_means), faults
+
+
+def _gradient_faults(net: CompiledNet) -> Faults:
+    return {
+        "zero rate": np.zeros(len(net.rates), bool),
+        "zero law": np.zeros(len(net.params), bool),
+    }
+
+
+def _read_along_paths(net: Net, moved: list[str]) -> tuple[int, ...]:
+    """The parameters that act other than through the rates."""
+    wiring = net.wiring
+    read = names_in(*(rule.law for rule in wiring.rules), *wiring.measures)
+    return tuple(wiring.parameters.index(name) for name in moved if name in read)
+
+
+def _may_move(net: Net, moved: list[str]) -> np.ndarray:
+    """Which rates a gradient is about: those of the parameters moved, or all if there is none."""
+    laws = (transition.law for transition in net.declaration.transitions)
+    return np.array([not moved or not set(moved).isdisjoint(names_in(law)) for law in laws], bool)
+
+
+def _refuse_jumps(net: Net, moved: list[str]) -> None:
+    wiring = net.wiring
+    jumpy: list[Expression | None] = [rule.guard for rule in wiring.rules]
+    jumpy += [transition.servers for transition in net.declaration.transitions]
+    for expression in filter(None, (*(rule.law for rule in wiring.rules), *wiring.measures)):
+        calls = [part for part in walk(expression) if isinstance(part, Call)]
+        jumpy += [call for call in calls if call.op in _JUMPS]
+        jumpy += [call.args[0] for call in calls if call.op == "if"]
+    if refused := [repr(name) for name in moved if name in names_in(*jumpy)]:
+        raise AnalysisError(
+            f"simulation has no gradient for the parameter {listing(refused)}: it stands in a "
+            "guard, a condition, a rounding or a number of servers, where results move in jumps. "
+            "Compare its values with one key instead"
+        )
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero)
+
+
+def _dense(tangent: Any) -> Any:
+    return tangent if _moves(tangent) else jnp.zeros(tangent.shape, tangent.dtype)
+
+
+def _zero(primal: Any) -> Any:
+    return zero_from_primal(primal, symbolic_zeros=True)

@@ -1,0 +1,108 @@
+"""Statistics over replicas that merge block by block, so memory does not grow with their number."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from petrijax.sim.faults import Faults, either
+
+Fields = dict[str, Float[Array, "..."]]
+
+
+class Sample(eqx.Module):
+    """Means and centred sums of squares of named arrays, laid end to end as columns.
+
+    `cross` has the centred products of the first columns, the covariates, with all of them. A
+    transient puts time in front of every array.
+    """
+
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    count: Float[Array, "*times 1"]
+    mean: Float[Array, "*times columns"]
+    square: Float[Array, "*times columns"]
+    cross: Float[Array, "*times covariates columns"]
+
+    @classmethod
+    def of(
+        cls, values: Fields, is_real: Bool[Array, " replicas"], covariates: Fields | None = None
+    ) -> "Sample":
+        """The sample of one block, from arrays that have the replicas on their last axis."""
+        fields = (covariates or {}) | values
+        columns = jnp.concatenate([each.reshape(-1, len(is_real)) for each in fields.values()])
+        count = is_real.sum(keepdims=True, dtype=float)
+        # Taking out the first replica leaves a constant exactly constant.
+        shifted = jnp.where(is_real, columns - columns[:, :1], 0)
+        offset = shifted.sum(axis=1) / jnp.maximum(count, 1)
+        centred = jnp.where(is_real, shifted - offset[:, None], 0)
+        leading = centred[: sum(len(each) for each in (covariates or {}).values())]
+        return cls(
+            shapes=tuple((name, each.shape[:-1]) for name, each in fields.items()),
+            count=count,
+            mean=columns[:, 0] + offset,
+            square=(centred**2).sum(axis=1),
+            cross=jnp.matmul(leading, centred.T, precision="highest"),
+        )
+
+    def merge(self, other: "Sample") -> "Sample":
+        """Both samples as one, by Chan's formula, in which nothing cancels."""
+        count = self.count + other.count
+        share = other.count / jnp.maximum(count, 1)
+        gap = other.mean - self.mean
+        weighted = gap * share * self.count
+        between = weighted[..., : self.cross.shape[-2], None] * gap[..., None, :]
+        return replace(
+            self,
+            count=count,
+            mean=self.mean + gap * share,
+            square=self.square + other.square + gap * weighted,
+            cross=self.cross + other.cross + between,
+        )
+
+    @property
+    def stderr(self) -> Float[Array, "*times columns"]:
+        return jnp.sqrt(self.square / (self.count * (self.count - 1)))
+
+    def columns(self, name: str) -> slice:
+        index = list(dict(self.shapes)).index(name)
+        sizes = [math.prod(shape) for _, shape in self.shapes]
+        return slice(sum(sizes[:index]), sum(sizes[: index + 1]))
+
+    def split(self, columns: Float[Array, "... columns"]) -> Fields:
+        """Any array over the columns, such as `mean` or `stderr`, by name."""
+        return {
+            name: columns[..., self.columns(name)].reshape((*columns.shape[:-1], *shape))
+            for name, shape in self.shapes
+        }
+
+
+class Outcome(NamedTuple):
+    """All that is kept of simulated replicas."""
+
+    sample: Sample
+    events: Array  # of all the replicas together
+    longest: Int[Array, ""]  # the events of the busiest one
+    faults: Faults
+
+    @classmethod
+    def of(cls, sample: Sample, events: Int[Array, " replicas"], faults: Faults) -> "Outcome":
+        return cls(sample, events.sum(dtype=counter_type()), events.max(), faults)
+
+    @jax.jit
+    def merge(self, other: "Outcome") -> "Outcome":
+        return Outcome(
+            self.sample.merge(other.sample),
+            self.events + other.events,
+            jnp.maximum(self.longest, other.longest),
+            either(self.faults, other.faults),
+        )
+
+
+def counter_type() -> Any:
+    """What counts events: a float in single precision, where an integer would wrap."""
+    return np.int64 if jax.config.read("jax_enable_x64") else np.float32

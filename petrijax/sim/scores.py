@@ -1,0 +1,99 @@
+"""Gradients by the likelihood ratio.
+
+The derivative of a mean is the covariance of the value with the path's score, the derivative of
+its log-likelihood, plus the mean of the value's own derivative along a fixed path. Both are sums
+over the steps, so memory does not grow with the horizon.
+
+The directions are the logarithm of each transition's rate, then each parameter differentiated.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from petrijax.model import CompiledNet
+from petrijax.sim.faults import Faults
+from petrijax.sim.firing import intensities, one_hot, state_of, total
+from petrijax.sim.samples import Fields, Sample
+from petrijax.sim.walk import Step
+
+# The parameters to differentiate by, or None for no gradient, not even for the rates.
+Differentiated = tuple[int, ...] | None
+
+_PER_RATE = ("flows", "products")  # fields whose last axis is in proportion to the rates
+_PER_PARAMETER = ("measures", *_PER_RATE)
+
+
+def scores(net: CompiledNet, step: Step, parameters: Differentiated) -> Fields:
+    """One step's part of the score."""
+    if parameters is None:
+        return {}
+
+    def shares(net: CompiledNet) -> Array:
+        return intensities(state_of(net, step.marking))
+
+    intensity = shares(net)
+    surprise = one_hot(net.wiring, step.fired).astype(float) - intensity * step.exposure
+    # An intensity of 0 that a parameter moves leaves NaN: its firings are never seen.
+    rows = [
+        total(jnp.where(slope == 0, 0, slope / intensity * surprise))[None]
+        for slope in _derivatives(shares, net, parameters)
+    ]
+    return {"scores": jnp.concatenate([surprise, *rows])}
+
+
+def with_partials(
+    read: Callable[[CompiledNet], Fields], net: CompiledNet, parameters: Differentiated
+) -> Fields:
+    """The fields that `read` gives, and their derivatives along a fixed path."""
+    fields = read(net)
+    if parameters:
+        slopes = _derivatives(read, net, parameters)
+        for name in [name for name in _PER_PARAMETER if name in fields]:
+            fields[_partial(name)] = jnp.stack([slope[name] for slope in slopes])
+    return fields
+
+
+def mean_slopes(sample: Sample) -> Float[Array, "directions *times columns"]:
+    """The derivative of each of the sample's means in each direction."""
+    covariance = sample.cross[..., sample.columns("scores"), :] / (sample.count[..., None] - 1)
+    slopes = sample.split(jnp.moveaxis(covariance, -2, 0))
+    means = sample.split(sample.mean)
+    transitions, times = means["flows"].shape[-1], sample.count.ndim - 1
+    for name in _PER_RATE:
+        if name in means:
+            own = np.expand_dims(np.eye(transitions), tuple(range(1, means[name].ndim)))
+            slopes[name] = slopes[name].at[:transitions].add(own * means[name])
+    for name in _PER_PARAMETER:
+        if _partial(name) in means:
+            partials = jnp.moveaxis(means[_partial(name)], times, 0)
+            slopes[name] = slopes[name].at[transitions:].add(partials)
+    leading = covariance.shape[-2], *sample.count.shape[:-1]
+    return jnp.concatenate([each.reshape(*leading, -1) for each in slopes.values()], axis=-1)
+
+
+def score_faults(net: CompiledNet, slopes: Array, parameters: tuple[int, ...]) -> Faults:
+    is_finite = jnp.isfinite(slopes).all(axis=tuple(range(1, slopes.ndim)))[len(net.rates) :]
+    flags = jnp.zeros(len(net.params), bool).at[np.array(parameters, int)].set(~is_finite)
+    return {"zero law": flags}
+
+
+def _derivatives(
+    function: Callable[[CompiledNet], object], net: CompiledNet, parameters: tuple[int, ...]
+) -> list:
+    def along(index: int) -> object:
+        def moved(value: Array) -> object:
+            params = (*net.params[:index], value, *net.params[index + 1 :])
+            return function(replace(net, params=params))
+
+        return jax.jvp(moved, (net.params[index],), (jnp.ones_like(net.params[index]),))[1]
+
+    return [along(index) for index in parameters]
+
+
+def _partial(name: str) -> str:
+    return f"partial {name}"

@@ -1,0 +1,62 @@
+"""One body of code that runs from Python when it can, and compiled when the caller traces it.
+
+From Python it can use threads, show progress, be interrupted and share one compiled kernel
+among its phases.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from petrijax.errors import is_traced
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Carry = TypeVar("Carry")
+Report = TypeVar("Report")
+
+
+def is_eager(*values: Any) -> bool:
+    """Whether computing with these values gives numbers at once."""
+    return not is_traced(values) and not _is_under_jit()
+
+
+def tuned_jit(function: Function) -> Function:
+    """`jax.jit` with a static first argument, and with the CPU's widest vectors if it can.
+
+    JAX takes compiler options only on the outermost `jit`.
+    """
+    plain = jax.jit(function, static_argnums=0)
+    options = {"xla_cpu_prefer_vector_width": 512}
+    tuned = jax.jit(function, static_argnums=0, compiler_options=options)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        return (plain if _is_under_jit() else tuned)(*args)
+
+    return cast(Function, call)
+
+
+def iterate(
+    step: Callable[[Carry, Report | None], tuple[Carry, Report, Any]], carry: Carry
+) -> Report:
+    """Repeat `carry, report, again = step(carry, report)` while `again`; give the last report.
+
+    The first step is handed `None` for a report, or zeros in compiled code.
+    """
+    if is_eager(carry):
+        carry, report, again = step(carry, None)
+        while again:
+            carry, report, again = step(carry, report)
+        return report
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, carry, None)[1])
+    start = carry, blank, jnp.array(True)
+    return jax.lax.while_loop(lambda now: now[2], lambda now: step(*now[:2]), start)[1]
+
+
+def _is_under_jit() -> bool:
+    # There even an operation on a constant is traced.
+    return is_traced(jax.lax.neg(np.int32(0)))
