@@ -1,0 +1,5 @@
+"""The continuous net: markings are real numbers, and transitions flow."""
+
+from petrijax.fluid.questions import FluidResult, steady, transient
+
+__all__ = ["FluidResult", "steady", "transient"]

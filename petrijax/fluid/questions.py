@@ -1,0 +1,90 @@
+"""The steady state and the transient of the continuous net."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from petrijax.errors import fail_if
+from petrijax.fluid.equation import ContinuousNet, Marking, check_continuous, failure_messages
+from petrijax.fluid.schedule import Schedule, read_schedule
+from petrijax.model import Net, check_times
+from petrijax.results import Result
+
+
+class FluidResult(Result):
+    """The continuous net's marking, flows and measures."""
+
+    engine: str = eqx.field(static=True, default="fluid")
+
+    def notes(self) -> list[str]:
+        if not self.names.measures:
+            return []
+        return [
+            "Fluid measures are taken at one marking: a condition is 0 or 1, not a probability."
+        ]
+
+
+def steady(
+    net: Net, speeds: Any = None, *, switch_times: Any = None, throw: bool = True
+) -> FluidResult:
+    """The limit of the continuous net from its initial marking.
+
+    `speeds` are the transitions' maximal speeds, as a vector or for some of them by name; the
+    default is their rates. A hazard's speed is a factor on it. For speeds that change, give a row
+    for each phase, and the `switch_times` between the phases.
+
+    A net that never settles raises `AnalysisError`, or gives NaN with `throw=False`.
+    """
+    equation = continuous_net(net, throw=throw)
+    schedule = read_schedule(equation.net, speeds, switch_times, throw=throw)
+    result, failed = _steady(equation, schedule)
+    return fail_if(result, failed, failure_messages(net.wiring, is_steady=True), throw=throw)
+
+
+def transient(
+    net: Net, times: Any, speeds: Any = None, *, switch_times: Any = None, throw: bool = True
+) -> FluidResult:
+    """The continuous net at each of `times`. The other arguments are those of `steady`."""
+    equation = continuous_net(net, throw=throw)
+    schedule = read_schedule(equation.net, speeds, switch_times, throw=throw)
+    times = jnp.asarray(check_times(times))
+    result, failed = _transient(equation, schedule, times)
+    result = fail_if(result, failed, failure_messages(net.wiring, is_steady=False), throw=throw)
+    return replace(result, times=times)
+
+
+def continuous_net(net: Net, *, throw: bool = True) -> ContinuousNet:
+    check_continuous(net.wiring)
+    return ContinuousNet(net.compile(throw=throw))
+
+
+def result_at(equation: ContinuousNet, marking: Marking) -> FluidResult:
+    """What the continuous net shows in one marking."""
+    # An overshoot below zero is within the solver's tolerance, and its derivative is still right.
+    marking = marking - jax.lax.stop_gradient(jnp.minimum(marking, 0))
+    measures = equation.net.at(marking, continuous=True).measures()
+    return FluidResult(equation.net.names, marking, equation.flows(marking), measures)
+
+
+@jax.jit
+def _steady(
+    equation: ContinuousNet, schedule: Schedule
+) -> tuple[FluidResult, Bool[Array, " failures"]]:
+    outcome = schedule.limit(equation)
+    last = equation.with_speeds(schedule.speeds[-1])
+    return result_at(last, outcome.state), last.failures(outcome)
+
+
+@jax.jit
+def _transient(
+    equation: ContinuousNet, schedule: Schedule, times: Float[Array, " times"]
+) -> tuple[FluidResult, Bool[Array, " failures"]]:
+    markings, outcome = schedule.markings_at(equation, times)
+    result = jax.vmap(lambda speeds, marking: result_at(equation.with_speeds(speeds), marking))(
+        schedule.speeds_at(times), markings
+    )
+    return result, equation.with_speeds(schedule.speeds[-1]).failures(outcome)

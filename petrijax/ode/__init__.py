@@ -1,0 +1,11 @@
+"""Stiff differential equations with conservation laws, solved through diffrax.
+
+The deterministic engines describe their equation as a `System` and ask for its `trajectory` or its
+`limit`. Both work under `jit`, `vmap` and either mode of differentiation, and hold no host callback.
+"""
+
+from petrijax.ode.derivatives import limit, trajectory
+from petrijax.ode.integration import Outcome, Status
+from petrijax.ode.system import System, flows_and_slopes
+
+__all__ = ["Outcome", "Status", "System", "flows_and_slopes", "limit", "trajectory"]

@@ -1,0 +1,127 @@
+"""Trajectories and limits, with derivatives that serve both modes of differentiation.
+
+diffrax's loops can be differentiated forwards only, unless they store every step. So the rules here
+take the whole Jacobian forwards and multiply by it, which JAX can transpose.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from petrijax.ode.integration import (
+    Outcome,
+    fine_tolerance,
+    follow,
+    null_spaces,
+    row_sizes,
+    settle,
+    settle_in_passes,
+)
+from petrijax.ode.system import Reduced, State, System, reduce
+
+Problem = tuple[System, State]
+
+
+def trajectory(
+    system: System, y0: State, times: Float[Array, " times"], *, max_steps: int = 100_000
+) -> tuple[Float[Array, "times state"], Outcome]:
+    """The states at `times`, which are not negative and may come in any order."""
+    if not system.directions.any():
+        return jnp.broadcast_to(y0, (len(times), len(y0))), _unmoved(y0)
+    fixed_times = jax.lax.stop_gradient(times)
+    states, outcome = _trajectory((system, y0), fixed_times, max_steps=max_steps)
+
+    def velocity(y: State) -> State:
+        return jnp.asarray(system.directions, float) @ system.flows(y)
+
+    # A midpoint step of length zero gives the first and second derivatives by time.
+    step = (times - fixed_times)[:, None]
+    midpoints = states + step / 2 * jax.vmap(velocity)(states)
+    return states + step * jax.vmap(velocity)(midpoints), outcome
+
+
+def limit(
+    system: System, y0: State, *, max_steps: int = 20_000, rough_first: bool = False
+) -> Outcome:
+    """The state to which the system tends from `y0`, to the precision of the arithmetic.
+
+    With `rough_first` the path is followed to 1e-4 only, which is several times faster, and again
+    with care if it ends on a continuum of equilibria. That suits a system unless it oscillates
+    faintly or passes close to the edge of a basin.
+    """
+    if not system.directions.any():
+        return _unmoved(y0)
+    return _limit((system, y0), max_steps=max_steps, rough_first=rough_first)
+
+
+@eqx.filter_custom_jvp
+def _trajectory(problem: Problem, times: Array, *, max_steps: int) -> tuple[Array, Outcome]:
+    return follow(*problem, times, max_steps)
+
+
+@_trajectory.def_jvp
+def _trajectory_jvp(primals: Any, tangents: Any, *, max_steps: int) -> tuple[Any, Any]:
+    problem, times = primals
+
+    def solve(problem: Problem) -> tuple[Array, tuple[Array, Outcome]]:
+        states, outcome = follow(*problem, times, max_steps)
+        return states, (states, outcome)
+
+    change, solution = _push_forward(solve, problem, tangents[0])
+    return solution, (change, Outcome(None, None, None))  # type: ignore[arg-type]
+
+
+@eqx.filter_custom_jvp
+def _limit(problem: Problem, *, max_steps: int, rough_first: bool) -> Outcome:
+    return settle_in_passes(*problem, max_steps, rough_first)
+
+
+@_limit.def_jvp
+def _limit_jvp(primals: Any, tangents: Any, *, max_steps: int, rough_first: bool) -> Any:
+    """The path decides where on a continuum the limit lies; the equation at rest does the rest."""
+    (problem,), (tangent,) = primals, tangents
+    outcome = _limit(problem, max_steps=max_steps, rough_first=rough_first)
+    term, _ = reduce(problem[0], outcome.state)
+    here = term.linearise(outcome.state)
+    left, right, is_null = null_spaces(here)
+
+    def path(problem: Problem) -> tuple[State, None]:
+        wanted = is_null.any() & (outcome.status == 0)
+        return settle(*problem, fine_tolerance(), max_steps, wanted).state, None
+
+    def rates(system: System, y: State) -> Float[Array, " reduced"]:
+        return Reduced(system, term.basis, term.mixing).vf(0, y, None)
+
+    moved, _ = _push_forward(path, problem, tangent)
+    _, imbalance = eqx.filter_jvp(rates, (problem[0], outcome.state), (tangent[0], moved))
+
+    sizes = row_sizes(here)[:, None]
+    inverse = jnp.linalg.inv(here.jacobian / sizes + left @ right.T) / sizes.T
+    # Relaxing to equilibrium leaves these combinations of the coordinates as they are.
+    kept = (left / sizes).T
+    kept /= jnp.where(is_null, jnp.abs(kept).max(axis=1), 1)[:, None]
+    inverse -= right @ jnp.linalg.pinv(kept @ right) @ kept @ inverse
+    change = moved - term.basis @ (inverse @ imbalance)
+    return outcome, Outcome(change, None, None)  # type: ignore[arg-type]
+
+
+def _push_forward(
+    function: Callable[[Problem], tuple[Array, Any]], problem: Problem, tangent: Any
+) -> tuple[Array, Any]:
+    """The tangent of a function's first result, and its second result as it is."""
+    is_varied = jax.tree.map(lambda leaf: leaf is not None, tangent, is_leaf=lambda x: x is None)
+    varied, fixed = eqx.partition(problem, is_varied)
+    flat, unravel = ravel_pytree(varied)
+    jacobian, extra = jax.jacfwd(lambda x: function(eqx.combine(unravel(x), fixed)), has_aux=True)(
+        flat
+    )
+    return jacobian @ ravel_pytree(tangent)[0], extra
+
+
+def _unmoved(y0: State) -> Outcome:
+    return Outcome(y0, jnp.zeros((), int), jnp.zeros(()))

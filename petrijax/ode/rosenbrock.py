@@ -1,0 +1,140 @@
+"""A stiff solver for diffrax that needs no Newton iteration, which would stumble on a minimum.
+
+The coefficients are those of Rodas5P, by G. Steinebach.
+"""
+
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from petrijax.ode.system import Linearisation, Reduced, State, rounding
+
+# A solver can end a solve only with one of diffrax's failures, so this one stands for a halt.
+HALTED = diffrax.RESULTS.dt_min_reached
+
+FLOOR = 1e-3  # tokens; the error of a smaller state is measured against this
+_VISIBLE_MOVE = 1e-4
+
+
+def _strictly_lower(*rows: list[float]) -> Float[np.ndarray, "stage stage"]:
+    return np.array([np.pad(row, (0, len(rows) + 1 - len(row))) for row in ([], *rows)])
+
+
+_GAMMA = 0.21193756319429014
+# fmt: off
+_SIXTH = [-7.502846399306121, 2.561846144803919, -11.627539656261098,
+          -0.18268767659942256, 0.030198172008377946]
+_A = _strictly_lower(
+    [3.0],
+    [2.849394379747939, 0.45842242204463923],
+    [-6.954028509809101, 2.489845061869568, -10.358996098473584],
+    [2.8029986275628964, 0.5072464736228206, -0.3988312541770524,
+     -0.04721187230404641],
+    _SIXTH,
+    [*_SIXTH, 1.0],
+    [*_SIXTH, 1.0, 1.0],
+)
+_C = _strictly_lower(
+    [-14.155112264123755],
+    [-17.97296035885952, -2.859693295451294],
+    [147.12150275711716, -1.41221402718213, 71.68940251302358],
+    [165.43517024871676, -0.4592823456491126, 42.90938336958603,
+     -5.961986721573306],
+    [24.854864614690072, -3.0009227002832186, 47.4931110020768,
+     5.5814197821558125, -0.6610691825249471],
+    [30.91273214028599, -3.1208243349937974, 77.79954646070892,
+     34.28646028294783, -19.097331116725623, -28.087943162872662],
+    [37.80277123390563, -3.2571969029072276, 112.26918849496327,
+     66.9347231244047, -40.06618937091002, -54.66780262877968,
+     -9.48861652309627],
+)
+# fmt: on
+
+
+class Rosenbrock(diffrax.AbstractAdaptiveSolver):
+    """An L-stable method of order 5 for a `Reduced` term.
+
+    It halts in a state that is not viable and, if `settles`, in one at rest: checks which a
+    `diffrax.Event` could make only with a second Jacobian. Its own state is the time at which the
+    last visible move ended.
+    """
+
+    term_structure: ClassVar = Reduced
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    tolerance: Float[Array, ""]
+    settles: bool
+
+    def allowance(self, y: State) -> State:
+        """The error that a step may make in each component."""
+        return self.tolerance * (FLOOR + jnp.abs(y))
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Any) -> Float[Array, ""]:
+        return jnp.zeros_like(t0)
+
+    def func(self, terms: Any, t0: Any, y0: State, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple[State, State, dict[str, State], Float[Array, ""], diffrax.RESULTS]:
+        term = terms.term
+        here = term.linearise(y0)
+        y1, error, euler_move = _step(term, y0, here, t1 - t0)
+        if self.settles:
+            # The method's stages overshoot, and could circle an equilibrium near a kink for ever.
+            # A long Euler step is Newton's, which lands on it.
+            is_close = jnp.all(jnp.abs(euler_move) <= self.allowance(y0))
+            y1, error = jnp.where(is_close, y0 + euler_move, y1), jnp.where(is_close, 0, error)
+
+        at_rest = here.is_at_rest()
+        halts = ~is_viable(term, y0, here) | (at_rest & self.settles)
+        # Rounding must not carry a state along a continuum of equilibria. Its tangents go on.
+        y1 = jnp.where(at_rest, jax.lax.stop_gradient(y0) + (y1 - jax.lax.stop_gradient(y1)), y1)
+        y1 = jnp.where(halts, y0, y1)
+        error = jnp.where(halts | at_rest, 0, error)
+
+        moved = jnp.any(jnp.abs(y1 - y0) > _VISIBLE_MOVE * (1 + jnp.abs(y0)))
+        result = diffrax.RESULTS.where(halts, HALTED, diffrax.RESULTS.successful)
+        return y1, error, {"y0": y0, "y1": y1}, jnp.where(moved, t1, solver_state), result
+
+
+def is_viable(term: Reduced, y: State, here: Linearisation) -> Bool[Array, ""]:
+    """Whether the solution can go on from `y`."""
+    return term.system.admits(y) & jnp.isfinite(here.rates).all() & ~is_huge(y)
+
+
+def is_huge(y: State) -> Bool[Array, ""]:
+    """Whether a state is past any limit that could be meant, though still far from overflow."""
+    return jnp.abs(y).max() > float(jnp.finfo(float).max) ** 0.1 * 1e10
+
+
+def _step(
+    term: Reduced, y0: State, here: Linearisation, step: Float[Array, ""]
+) -> tuple[State, State, State]:
+    """The next state, its error beyond rounding, and the implicit Euler move of the first stage."""
+    stiffness = jax.lax.stop_gradient(step * _GAMMA * here.gross)
+    # The rounding term keeps the matrix regular on a continuum of equilibria, at any step.
+    matrix = jnp.diag(1 + rounding() * stiffness) - step * _GAMMA * here.jacobian
+    # Rows of one size let the pivoting see slow coordinates beside fast ones.
+    scale = 1 / (1 + stiffness)
+    inverse = jnp.linalg.inv(scale[:, None] * matrix) * (_GAMMA * scale)[None, :]
+
+    def stage(carry: tuple[Array, State], row: tuple[Array, ...]) -> tuple[Any, None]:
+        (stages, _), (index, a, c) = carry, row
+        y = y0 + term.basis @ (a @ stages)
+        increment = inverse @ (step * term.vf(0, y, None) + c @ stages)
+        return (stages.at[index].set(increment), y), None
+
+    tableau = jnp.arange(len(_A)), jnp.asarray(_A), jnp.asarray(_C)
+    (stages, last), _ = jax.lax.scan(stage, (jnp.zeros((len(_A), len(scale))), y0), tableau)
+    correction = term.basis @ stages[-1]
+    noise = jnp.abs(term.basis) @ (jnp.abs(inverse) @ (step * here.noise))
+    return last + correction, jnp.maximum(jnp.abs(correction) - noise, 0), term.basis @ stages[0]
