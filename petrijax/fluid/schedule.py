@@ -60,7 +60,9 @@ class Schedule(NamedTuple):
         return (times[:, None] >= self.switch_times[None, :]).sum(axis=1)
 
 
-def read_schedule(net: CompiledNet, speeds: Any, switch_times: Any, *, throw: bool) -> Schedule:
+def read_schedule(
+    net: CompiledNet, speeds: Any, switch_times: Any, *, throw: bool = True
+) -> Schedule:
     """Check the `speeds` and `switch_times` that a user gave."""
     switches = float_array(() if switch_times is None else switch_times, "switch_times").reshape(-1)
     if speeds is None and not len(switches):

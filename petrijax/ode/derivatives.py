@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from petrijax.ode.integration import (
     Outcome,
+    Status,
     fine_tolerance,
     follow,
     null_spaces,
@@ -24,7 +25,7 @@ from petrijax.ode.integration import (
 )
 from petrijax.ode.system import Reduced, State, System, reduce
 
-Problem = tuple[System, State]
+Problem = tuple[Reduced, State]
 
 
 def trajectory(
@@ -34,7 +35,7 @@ def trajectory(
     if not system.directions.any():
         return jnp.broadcast_to(y0, (len(times), len(y0))), _unmoved(y0)
     fixed_times = jax.lax.stop_gradient(times)
-    states, outcome = _trajectory((system, y0), fixed_times, max_steps=max_steps)
+    states, outcome = _trajectory((reduce(system, y0), y0), fixed_times, max_steps=max_steps)
 
     def velocity(y: State) -> State:
         return jnp.asarray(system.directions, float) @ system.flows(y)
@@ -56,7 +57,7 @@ def limit(
     """
     if not system.directions.any():
         return _unmoved(y0)
-    return _limit((system, y0), max_steps=max_steps, rough_first=rough_first)
+    return _limit((reduce(system, y0), y0), max_steps=max_steps, rough_first=rough_first)
 
 
 @eqx.filter_custom_jvp
@@ -86,19 +87,18 @@ def _limit_jvp(primals: Any, tangents: Any, *, max_steps: int, rough_first: bool
     """The path decides where on a continuum the limit lies; the equation at rest does the rest."""
     (problem,), (tangent,) = primals, tangents
     outcome = _limit(problem, max_steps=max_steps, rough_first=rough_first)
-    term, _ = reduce(problem[0], outcome.state)
+    term, _ = problem
     here = term.linearise(outcome.state)
     left, right, is_null = null_spaces(here)
 
     def path(problem: Problem) -> tuple[State, None]:
-        wanted = is_null.any() & (outcome.status == 0)
+        wanted = is_null.any() & (outcome.status == Status.SOLVED)
         return settle(*problem, fine_tolerance(), max_steps, wanted).state, None
 
-    def rates(system: System, y: State) -> Float[Array, " reduced"]:
-        return Reduced(system, term.basis, term.mixing).vf(0, y, None)
-
     moved, _ = _push_forward(path, problem, tangent)
-    _, imbalance = eqx.filter_jvp(rates, (problem[0], outcome.state), (tangent[0], moved))
+    _, imbalance = eqx.filter_jvp(
+        lambda term, y: term.vf(0, y, None), (term, outcome.state), (tangent[0], moved)
+    )
 
     sizes = row_sizes(here)[:, None]
     inverse = jnp.linalg.inv(here.jacobian / sizes + left @ right.T) / sizes.T

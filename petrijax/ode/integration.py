@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.ode.rosenbrock import FLOOR, HALTED, Rosenbrock, is_huge
-from petrijax.ode.system import Linearisation, Reduced, State, System, reduce, rounding
+from petrijax.ode.system import Linearisation, Reduced, State, System, rounding
 
 _ROUGH = 1e-4
 # The clock restarts with each leg, so a late kink can still be crossed in short steps.
@@ -53,15 +53,14 @@ def fine_tolerance() -> float:
 
 
 def follow(
-    system: System, y0: State, times: Float[Array, " times"], max_steps: int
+    term: Reduced, y0: State, times: Float[Array, " times"], max_steps: int
 ) -> tuple[Float[Array, "times state"], Outcome]:
     """The states at `times`, which may come in any order."""
-    term, shortest = reduce(system, y0)
     budget = max_steps + len(times)
 
     def reach(start: _Progress, target: Array) -> tuple[_Progress, State]:
         def leg(now: _Progress) -> _Progress:
-            end = jnp.minimum(target, _LEG_GROWTH * now.time + _FIRST_STEP * shortest)
+            end = jnp.minimum(target, _LEG_GROWTH * now.time + _FIRST_STEP * term.shortest)
             span = end - now.time
             solution = _solve(term.in_units_of(span), now.state, fine_tolerance(), settles=False)
             part = solution.ts[0]
@@ -80,44 +79,41 @@ def follow(
 
     order = jnp.argsort(times)
     end, states = jax.lax.scan(reach, _start(y0), times[order])
-    status = _status(system, end.state, end.time >= times.max())
+    status = _status(term.system, end.state, end.time >= times.max())
     return states[jnp.argsort(order)], Outcome(end.state, status, end.time)
 
 
-def settle(
-    system: System, y0: State, tolerance: Any, max_steps: int, wanted: Any = True
-) -> Outcome:
+def settle(term: Reduced, y0: State, tolerance: Any, max_steps: int, wanted: Any = True) -> Outcome:
     """The state in which the system comes to rest; or `y0`, at no cost, unless `wanted`."""
 
     def leg(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
         now, arrival = carry
-        term, shortest = reduce(system, now.state)
-        solution = _solve(term.in_units_of(shortest), now.state, tolerance, settles=True)
+        solution = _solve(term.in_units_of(term.shortest), now.state, tolerance, settles=True)
         later = _Progress(
             solution.ys[0],
-            now.time + shortest * solution.ts[0],
+            now.time + term.shortest * solution.ts[0],
             now.steps + solution.stats["num_steps"],
             solution.result == HALTED,
         )
         last_move = solution.solver_state
-        return later, jnp.where(last_move > 0, now.time + shortest * last_move, arrival)
+        return later, jnp.where(last_move > 0, now.time + term.shortest * last_move, arrival)
 
     def goes_on(carry: tuple[_Progress, Array]) -> Array:
         return wanted & ~carry[0].halted & (carry[0].steps < max_steps)
 
     end, arrival = jax.lax.while_loop(goes_on, leg, (_start(y0), jnp.zeros(())))
-    return Outcome(end.state, _status(system, end.state, end.halted), arrival)
+    return Outcome(end.state, _status(term.system, end.state, end.halted), arrival)
 
 
-def settle_in_passes(system: System, y0: State, max_steps: int, rough_first: bool) -> Outcome:
+def settle_in_passes(term: Reduced, y0: State, max_steps: int, rough_first: bool) -> Outcome:
     """`settle`, with a fine tolerance only if the limit depends on the path that leads to it."""
     if not rough_first:
-        return settle(system, y0, fine_tolerance(), max_steps)
+        return settle(term, y0, fine_tolerance(), max_steps)
 
     def attempt(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         _, tolerance = carry
-        outcome = settle(system, y0, tolerance, max_steps)
-        *_, is_null = null_spaces(reduce(system, outcome.state)[0].linearise(outcome.state))
+        outcome = settle(term, y0, tolerance, max_steps)
+        *_, is_null = null_spaces(term.linearise(outcome.state))
         again = (tolerance == _ROUGH) & (outcome.status == Status.SOLVED) & is_null.any()
         return outcome, jnp.where(again, fine_tolerance(), 0.0)
 

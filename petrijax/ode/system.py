@@ -1,6 +1,7 @@
 """An equation dy/dt = directions @ flows(y), and its reduced coordinates."""
 
 import abc
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import diffrax
@@ -62,6 +63,7 @@ class Reduced(diffrax.AbstractTerm):
     system: System
     basis: Float[Array, "state reduced"]
     mixing: Float[Array, "reduced flows"]
+    shortest: Float[Array, ""]  # the shortest time scale at the start
 
     def vf(self, t: Any, y: State, args: Any) -> Float[Array, " reduced"]:
         return self.mixing @ self.system.flows(y)
@@ -74,7 +76,7 @@ class Reduced(diffrax.AbstractTerm):
 
     def in_units_of(self, time: Float[Array, ""]) -> "Reduced":
         """The same equation on a clock whose unit is `time`."""
-        return Reduced(self.system, self.basis, self.mixing * time)
+        return replace(self, mixing=self.mixing * time, shortest=self.shortest / time)
 
     def linearise(self, y: State) -> Linearisation:
         flows, slopes = flows_and_slopes(self.system, y)
@@ -88,15 +90,14 @@ class Reduced(diffrax.AbstractTerm):
         )
 
 
-def reduce(system: System, y: State) -> tuple[Reduced, Float[Array, ""]]:
-    """Coordinates that part the time scales in the state `y`, and the shortest of those scales.
+def reduce(system: System, y: State) -> Reduced:
+    """Coordinates that part the time scales in the state `y`.
 
     The basis is the fastest independent flows. The rate of a slow coordinate then involves no fast
     flow, whose rounding error could drown it.
     """
-    flows, slopes = flows_and_slopes(system, y)
+    flows, slopes = flows_and_slopes(*jax.lax.stop_gradient((system, y)))
     paces = jnp.abs(slopes).sum(axis=1) + jnp.abs(flows) / (1 + jnp.abs(y).max())
-    paces = jax.lax.stop_gradient(paces)
 
     def eliminate(rest: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         column = rest[:, jnp.argmax(jnp.where(rest.any(axis=0), paces, -1))]
@@ -107,7 +108,7 @@ def reduce(system: System, y: State) -> tuple[Reduced, Float[Array, ""]]:
 
     rank = int(np.linalg.matrix_rank(system.directions))
     _, (columns, rows) = jax.lax.scan(eliminate, jnp.asarray(system.directions, float), length=rank)
-    return Reduced(system, columns.T, rows), 1 / jnp.where(paces.max() > 0, paces.max(), 1)
+    return Reduced(system, columns.T, rows, 1 / jnp.where(paces.max() > 0, paces.max(), 1))
 
 
 def flows_and_slopes(

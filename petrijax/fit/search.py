@@ -1,0 +1,212 @@
+"""Speeds by gradient descent through the continuous net's steady state."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from petrijax import ode
+from petrijax.errors import AnalysisError, ModelError
+from petrijax.fit.descent import Descent
+from petrijax.fit.target import Fit, Target, read_target
+from petrijax.fluid.equation import ContinuousNet
+from petrijax.fluid.schedule import Schedule, read_schedule
+from petrijax.model import Net
+from petrijax.progress import progress
+from petrijax.results import Result
+
+_RANDOM_STARTS = 10
+_ADAM_STEPS = 40
+_OWN_OPTIMISER_STEPS = 1000
+_REACH = 1e3  # how far a speed may go beyond its start and its closed form
+# Near a continuum of equilibria a net may take for ever to drift to its limit. Such speeds would be
+# of no use, so they count as failing if they take this many times as long as the first that settle.
+_PATIENCE = 20
+_PHASE_LENGTH = 5  # in typical time constants
+
+
+class DescentFit(Fit):
+    """Fitted speeds. `history` is the lowest loss so far at each step from the best start.
+
+    With several phases, `speeds` has a row for each and `switch_times` says when they change.
+    """
+
+    history: Float[Array, " steps"]
+    switch_times: Float[Array, " phases-1"] | None = None
+
+    def notes(self) -> list[str]:
+        if self.switch_times is None:
+            return super().notes()
+        times = ", ".join(f"{time:.5g}" for time in self.switch_times)
+        return [*super().notes(), f"The speeds change at time {times}."]
+
+    def to_dict(self) -> dict[str, Any]:
+        if self.switch_times is None:
+            return super().to_dict()
+        return super().to_dict() | {"switch_times": self.switch_times.tolist()}
+
+
+class _Found(NamedTuple):
+    loss: float
+    schedule: Schedule
+    history: list[float]
+
+
+def speeds(
+    net: Net,
+    target: Result,
+    start: Any = None,
+    phases: int = 1,
+    optimizer: optax.GradientTransformation | None = None,
+    *,
+    steps: int | None = None,
+) -> DescentFit:
+    """The maximal speeds that bring the continuous net's steady state closest to `target`.
+
+    Descent runs on the speeds' logarithms from `start`, a vector or some speeds by name. Without
+    one it tries the rates, the closed form and points around them, until one reaches the target.
+    By default Adam is followed by Gauss-Newton steps; an optax `optimizer` replaces both, and takes
+    up to `steps` steps from each start.
+
+    With several `phases` the last runs at the closed form, the only speeds that can hold the
+    target, and the earlier ones are fitted to steer there.
+    """
+    aim = read_target(net, target)
+    for name, count in {"phases": phases, "steps": 1 if steps is None else steps}.items():
+        if not isinstance(count, int | np.integer) or count < 1:
+            raise ModelError(f"{name} must be a whole number of 1 or more, got {count!r:.60}")
+    if not (optimizer is None or isinstance(optimizer, optax.GradientTransformation)):
+        raise ModelError(f"optimizer must be like optax.adam(0.05), got {optimizer!r:.60}")
+    search = _Search(aim, start, optimizer, steps)
+
+    found = search.best(phases)
+    if phases > 1 and not (found and search.has_reached(found)):
+        constant = search.best(1)
+        if constant and not (found and found.loss <= constant.loss):
+            rows = np.repeat(constant.schedule.speeds, phases, axis=0)
+            found = constant._replace(schedule=Schedule(rows, search.switch_times(phases)))  # type: ignore[arg-type]
+    if found is None:
+        aim.replay(next(search.starts()))  # raises the cause
+        raise AnalysisError("the continuous net settles from none of the starts; give another")
+
+    rows, switch_times = found.schedule
+    history = jnp.asarray(np.array(found.history))
+    if phases == 1:
+        return DescentFit(**aim.replay(rows[0]), history=history)
+    fields = aim.replay(rows, switch_times)
+    return DescentFit(**fields, history=history, switch_times=jnp.asarray(switch_times))
+
+
+class _Search:
+    """Descents from one start after another."""
+
+    def __init__(self, aim: Target, start: Any, optimizer: Any, steps: int | None) -> None:
+        self.aim, self.polishes = aim, optimizer is None
+        self.steps = steps or (_ADAM_STEPS if optimizer is None else _OWN_OPTIMISER_STEPS)
+        self.optimizer = _ADAM if optimizer is None else optimizer
+        self.closed_form = aim.speeds_for(aim.marking, aim.balanced_throughput())
+        self.start = None
+        if start is not None:
+            self.start = np.asarray(read_schedule(aim.equation.net, start, None).speeds[0])
+        self.patience = np.inf
+
+    def starts(self) -> Iterator[Float[np.ndarray, " transitions"]]:
+        if self.start is not None:
+            yield self.start
+            return
+        centres = np.asarray(self.aim.equation.net.rates), self.closed_form
+        yield from centres
+        generator = np.random.default_rng(0)
+        for index in range(_RANDOM_STARTS):
+            yield centres[index % 2] * generator.lognormal(size=len(self.closed_form))
+
+    def best(self, phases: int) -> _Found | None:
+        best = None
+        with progress("Fitting speeds") as report:
+            for start in self.starts():
+                found = self._descend(start, phases)
+                if found and not (best and best.loss <= found.loss):
+                    best = found
+                    report(note=f"loss {best.loss:.3g}")
+                    if self.has_reached(best):
+                        break
+        return best
+
+    def has_reached(self, found: _Found) -> bool:
+        return found.loss <= 4 * self.aim.noise + 1e-18 * np.sum(self.aim.marking**2)
+
+    def switch_times(self, phases: int) -> Float[np.ndarray, " phases-1"]:
+        """Any lengths will do, since faster speeds make up for a shorter phase."""
+        if phases == 1:
+            return np.zeros(0)
+        return _PHASE_LENGTH / np.median(self._paces()) * np.arange(1, phases)
+
+    def _paces(self) -> Float[np.ndarray, " flowing"]:
+        """How fast each transition that flows in the target turns over the tokens it takes."""
+        net, marking = self.aim.net, self.aim.marking
+        degrees = self.aim.equation.net.on_host().at(marking, continuous=True).degrees()
+        flows = (self.aim.throughput > 0) & (np.asarray(degrees) > 0)
+        paces = self.aim.throughput[flows] / degrees[flows] if flows.any() else net.rates
+        return np.asarray(paces[paces > 0]) if np.any(paces > 0) else np.ones(1)
+
+    def _descend(self, start: Float[np.ndarray, " transitions"], phases: int) -> _Found | None:
+        aim = self.aim
+        free = np.tile(start, (max(1, phases - 1), 1))
+        rows = free if phases == 1 else np.vstack([free, self.closed_form])
+        origin = Schedule(rows, self.switch_times(phases))  # type: ignore[arg-type]
+        evaluate = partial(_residuals, aim.equation, aim.marking, aim.throughput, origin)
+        if self.patience == np.inf:
+            errors, _, time = evaluate(np.inf, np.zeros(free.size))
+            if np.isfinite(errors).all():
+                self.patience = _PATIENCE * max(float(time), 1 / self._paces().min())
+
+        ratios = np.divide(self.closed_form, free, out=np.ones_like(free), where=free > 0).ravel()
+        descent = Descent(
+            lambda point: evaluate(self.patience, point)[:2],
+            low=np.log(np.clip(ratios, 1e-9, 1) / _REACH),
+            high=np.log(np.maximum(ratios, 1) * _REACH),
+        )
+        if descent.loss == np.inf:
+            return None
+        descent.follow(self.optimizer, self.steps, goal=aim.noise if self.polishes else 0)
+        if self.polishes and descent.loss > 0:
+            descent.polish()
+        return _Found(descent.loss, _scaled(origin, descent.best), descent.history)
+
+
+_ADAM = optax.adam(0.1)
+
+
+@jax.jit
+def _scaled(origin: Schedule, point: Any) -> Schedule:
+    """The schedule with its leading speeds times exp(point), and so exactly itself at zero."""
+    exponents = jnp.pad(point, (0, origin.speeds.size - point.size))
+    return origin._replace(speeds=origin.speeds * jnp.exp(exponents).reshape(origin.speeds.shape))
+
+
+@jax.jit
+def _residuals(
+    equation: ContinuousNet,
+    marking: Float[Array, " places"],
+    throughput: Float[Array, " transitions"],
+    origin: Schedule,
+    patience: Float[Array, ""],
+    point: Float[Array, " unknowns"],
+) -> tuple[Float[Array, " n"], Float[Array, "n unknowns"], Float[Array, ""]]:
+    """The steady state's errors, their Jacobian, and the time that it takes to settle."""
+
+    def errors(point: Array) -> tuple[Array, tuple[Array, Array]]:
+        schedule = _scaled(origin, point)
+        outcome = schedule.limit(equation)
+        flows = equation.with_speeds(schedule.speeds[-1]).flows(outcome.state)
+        values = jnp.concatenate([outcome.state - marking, flows - throughput])
+        settles = (outcome.status == ode.Status.SOLVED) & (outcome.time <= patience)
+        return values, (jnp.where(settles, values, jnp.nan), outcome.time)
+
+    jacobian, (values, time) = jax.jacfwd(errors, has_aux=True)(point)
+    return values, jacobian, time
