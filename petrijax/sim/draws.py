@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32, UInt64
 
 from petrijax.errors import ModelError
 
 Seed = UInt32[Array, " 2"]
+# One array where JAX has 64 bits, because XLA would run the generator for each of two.
+Bits = UInt64[Array, "..."] | tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -68,22 +70,26 @@ class Block(NamedTuple):
     def fork(self, label: Any) -> "Block":
         return self._replace(seed=fork(self.seed, label))
 
-    def draw(self, steps: Int[Array, " steps"]) -> UInt32[Array, "steps 2 replicas"]:
-        """64 random bits for each step of each replica."""
-        return jnp.stack(threefry(self.seed, self.numbers[None], steps[:, None]), axis=1)
+    def draw(self, steps: Int[Array, " steps"]) -> Bits:
+        """64 random bits for each replica, in a row for each of the steps."""
+        high, low = threefry(self.seed, self.numbers[None], steps[:, None])
+        if not jax.config.read("jax_enable_x64"):
+            return high, low
+        return high.astype(np.uint64) << 32 | low.astype(np.uint64)
 
 
-def exponential(bits: UInt32[Array, "2 replicas"]) -> Float[Array, " replicas"]:
+def exponential(bits: Bits) -> Float[Array, "..."]:
     """A unit exponential from 23 of the bits, by the 32-bit logarithm, which alone vectorises."""
-    return -jnp.log(_midpoint(bits[0] >> 9, 23, np.float32)).astype(float)
+    low = bits[1] if isinstance(bits, tuple) else bits
+    return -jnp.log(_midpoint((low & 2**23 - 1).astype(np.int32), 23, np.float32)).astype(float)
 
 
-def uniform(bits: UInt32[Array, "2 replicas"]) -> Float[Array, " replicas"]:
+def uniform(bits: Bits) -> Float[Array, "..."]:
     """A number strictly between 0 and 1 from the other 41, or 23 of them in single precision."""
-    if not jax.config.read("jax_enable_x64"):
-        return _midpoint(bits[1] >> 9, 23, np.float32)
-    return bits[1].astype(float) * 2.0**-32 + _midpoint(bits[0] & 511, 41, float)
+    if isinstance(bits, tuple):
+        return _midpoint((bits[0] >> 9).astype(np.int32), 23, np.float32)
+    return _midpoint((bits >> 23).astype(np.int64), 41, np.float64)
 
 
-def _midpoint(count: UInt32[Array, " replicas"], bits: int, dtype: Any) -> Array:
-    return (count.astype(np.int32).astype(dtype) + 0.5) * 2.0**-bits
+def _midpoint(count: Int[Array, "..."], bits: int, dtype: Any) -> Float[Array, "..."]:
+    return (count.astype(dtype) + 0.5) * 2.0**-bits

@@ -26,7 +26,7 @@ from petrijax.sim.questions import answer
 from petrijax.sim.samples import Outcome
 from petrijax.sim.scores import Differentiated
 from petrijax.sim.staging import iterate, tuned_jit
-from petrijax.sim.windows import Averages, run_windows
+from petrijax.sim.windows import Averages
 
 _PILOT = np.uint32(2**32 - 1)  # a label that no window has
 _DEGREES = {"none": 0, "linear": 1, "quadratic": 2}
@@ -133,10 +133,8 @@ class _Steady:
         averages = replace(self.averages, parameters=parameters)
 
         def run(start: Any, stop: Any) -> Outcome:
-            times = plan.warmup, plan.horizon, inputs.max_events
-            return self.layout.pool(
-                lambda block: run_windows(averages, net, block, *times), inputs.seed, stop, start
-            )
+            args = net, plan.warmup, plan.horizon, inputs.max_events
+            return self.layout.pool(averages, args, inputs.seed, stop, start)
 
         def add_replicas(span: Any, pooled: Outcome | None) -> tuple[Any, Outcome, Array]:
             pooled = run(*span) if pooled is None else pooled.merge(run(*span))
@@ -173,12 +171,8 @@ class _Steady:
 
     def _plan(self, net: CompiledNet, inputs: _Inputs) -> _Plan:
         def run(warmup: Array, horizon: Array) -> Outcome:
-            times = warmup, horizon, inputs.max_events
-            return self.pilot_layout.pool(
-                lambda block: run_windows(self.averages, net, block, *times),
-                fork(inputs.seed, _PILOT),
-                settling.REPLICAS,
-            )
+            args, seed = (net, warmup, horizon, inputs.max_events), fork(inputs.seed, _PILOT)
+            return self.pilot_layout.pool(self.averages, args, seed, settling.REPLICAS)
 
         if inputs.warmup is not None and inputs.horizon is not None:
             return _Plan(inputs.warmup, inputs.horizon, inputs.goal, np.int32(0), {})

@@ -32,7 +32,7 @@ def precision_reached(estimate: Estimate, goal: Goal) -> Float[Array, ""]:
 
 
 def replicas_wanted(estimate: Estimate, goal: Goal, most: int) -> Array:
-    """How many replicas to have in all; no more than now once the goal is met or the budget spent."""
+    """The replicas to have in all: no more than now if the goal is met or the budget spent."""
     needed = (precision_reached(estimate, goal) / goal.precision) ** 2
     affordable = goal.budget / jnp.maximum(estimate.events, 1)
     # A little more than seems needed saves a further round, and a limit lets the guess improve.

@@ -50,9 +50,9 @@ class Sample(eqx.Module):
         )
 
     def merge(self, other: "Sample") -> "Sample":
-        """Both samples as one, by Chan's formula, in which nothing cancels."""
+        """Both samples as one, by Chan's formula. It computes in NumPy if they are NumPy's."""
         count = self.count + other.count
-        share = other.count / jnp.maximum(count, 1)
+        share = other.count / count.clip(min=1)
         gap = other.mean - self.mean
         weighted = gap * share * self.count
         between = weighted[..., : self.cross.shape[-2], None] * gap[..., None, :]
@@ -93,12 +93,11 @@ class Outcome(NamedTuple):
     def of(cls, sample: Sample, events: Int[Array, " replicas"], faults: Faults) -> "Outcome":
         return cls(sample, events.sum(dtype=counter_type()), events.max(), faults)
 
-    @jax.jit
     def merge(self, other: "Outcome") -> "Outcome":
         return Outcome(
             self.sample.merge(other.sample),
             self.events + other.events,
-            jnp.maximum(self.longest, other.longest),
+            self.longest.clip(min=other.longest),
             either(self.faults, other.faults),
         )
 

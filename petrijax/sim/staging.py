@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from petrijax.errors import is_traced
 
@@ -30,12 +31,32 @@ def tuned_jit(function: Function) -> Function:
     JAX takes compiler options only on the outermost `jit`.
     """
     plain = jax.jit(function, static_argnums=0)
-    options = {"xla_cpu_prefer_vector_width": 512}
+    # The older emitters compile in half the time, and `as_one_kernel` uses them anyway.
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
     tuned = jax.jit(function, static_argnums=0, compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         return (plain if _is_under_jit() else tuned)(*args)
+
+    return cast(Function, call)
+
+
+def as_one_kernel(function: Function) -> Function:
+    """Compile `function`, loops and all, to one native function on the CPU.
+
+    Otherwise XLA schedules each operation of each step and hands some to other threads, which
+    takes as long as the arithmetic. The function must not sort, scatter, multiply matrices or
+    reduce floats, for which XLA calls libraries. Its arguments may be of any kind.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        plain = jax.jit(lambda: function(*args, **kwargs))
+        return jax.lax.platform_dependent(
+            cpu=lambda: set_xla_metadata(plain(), xla_cpu_small_call="true", inlineable="false"),
+            default=plain,
+        )
 
     return cast(Function, call)
 

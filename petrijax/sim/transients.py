@@ -142,10 +142,8 @@ class _Transient:
     def simulate(
         self, net: CompiledNet, inputs: _Inputs, parameters: Differentiated
     ) -> tuple[Outcome, Array]:
-        def run(block: Block) -> Outcome:
-            return _sample_block((self.histograms, parameters), net, block, inputs)
-
-        return self.layout.pool(run, inputs.seed, self.replicas), inputs.times
+        job = _Snapshots(self.histograms, parameters)
+        return self.layout.pool(job, (net, inputs), inputs.seed, self.replicas), inputs.times
 
     def conclude(self, net: CompiledNet, outcome: Outcome, times: Array) -> Estimate:
         sample = outcome.sample
@@ -161,27 +159,29 @@ class _Transient:
         )
 
 
-@tuned_jit
-def _sample_block(
-    wanted: tuple[Histograms, Differentiated], net: CompiledNet, block: Block, inputs: _Inputs
-) -> Outcome:
-    histograms, parameters = wanted
+@dataclass(frozen=True)
+class _Snapshots:
+    """The job that samples a block at each time."""
 
-    def look(now: Walk, block: Block) -> tuple[Sample, Faults]:
-        def read(net: CompiledNet) -> Fields:
-            rates = state_of(net, now.marking).rates()
-            return observe(net, now.marking, histograms) | {"flows": rates}
+    histograms: Histograms
+    parameters: Differentiated
 
-        values, covariates = with_partials(read, net, parameters), now.sums
-        faults = measure_faults(values["measures"], block.is_real)
-        if net.wiring.immediate:
-            ahead = _look_ahead(net, now.marking, block, inputs.max_events, parameters)
-            values["cascades"] = ahead.sums["cascades"]
-            covariates = {name: sums + ahead.sums[name] for name, sums in covariates.items()}
-            faults |= ahead.faults
-        return Sample.of(values, block.is_real, covariates), faults
+    def __call__(self, block: Block, net: CompiledNet, inputs: _Inputs) -> Outcome:
+        def look(now: Walk, block: Block) -> tuple[Sample, Faults]:
+            def read(net: CompiledNet) -> Fields:
+                rates = state_of(net, now.marking).rates()
+                return observe(net, now.marking, self.histograms) | {"flows": rates}
 
-    return Outcome.of(*_visit(net, block, inputs, parameters, look))
+            values, covariates = with_partials(read, net, self.parameters), now.sums
+            faults = measure_faults(values["measures"], block.is_real)
+            if net.wiring.immediate:
+                ahead = _look_ahead(net, now.marking, block, inputs.max_events, self.parameters)
+                values["cascades"] = ahead.sums["cascades"]
+                covariates = {name: sums + ahead.sums[name] for name, sums in covariates.items()}
+                faults |= ahead.faults
+            return Sample.of(values, block.is_real, covariates), faults
+
+        return Outcome.of(*_visit(net, block, inputs, self.parameters, look))
 
 
 def _look_ahead(
@@ -197,7 +197,7 @@ def _look_ahead(
         return {"cascades": counts} | scores(net, step, parameters)
 
     rates = state_of(net, marking).rates()
-    rate, draw = total(rates), 2 * uniform(block.draw(np.zeros(1, np.int32))[0])
+    rate, draw = total(rates), 2 * uniform(block.draw(np.zeros(1, np.int32)))[0]
     fired = choose(rates, draw, (draw < 1) & (rate > 0) & block.is_real)
     exposure = jnp.where(has_fired(fired) | (rate == 0), 0, 1 / rate)
     after = fire(net.wiring, marking, fired)
@@ -214,17 +214,14 @@ class _Sampling(NamedTuple):
 
 def _record(sampling: _Sampling, net: CompiledNet, inputs: _Inputs) -> tuple[Paths, Faults]:
     replicas, layout = sampling
-    blocks = layout.stack(
-        lambda block: _record_block(None, net, block, inputs), inputs.seed, replicas
-    )
+    blocks = layout.stack(_record_block, (net, inputs), inputs.seed, replicas)
     return _join(replicas, net, inputs.times, blocks)
 
 
 _record_compiled = tuned_jit(_record)
 
 
-@tuned_jit
-def _record_block(_: None, net: CompiledNet, block: Block, inputs: _Inputs) -> Any:
+def _record_block(block: Block, net: CompiledNet, inputs: _Inputs) -> Any:
     def look(now: Walk, block: Block) -> tuple[Any, Faults]:
         measures = state_of(net, now.marking).measures()
         return (now.marking, measures), measure_faults(measures, block.is_real)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from petrijax.model import CompiledNet
-from petrijax.sim.draws import Block, exponential, uniform
+from petrijax.sim.draws import Bits, Block, exponential, uniform
 from petrijax.sim.faults import Faults
 from petrijax.sim.firing import (
     Marking,
@@ -22,6 +22,7 @@ from petrijax.sim.firing import (
     state_of,
     total,
 )
+from petrijax.sim.staging import as_one_kernel
 
 
 class Step(NamedTuple):
@@ -57,6 +58,7 @@ class _Progress(NamedTuple):
     patience: PerReplica  # the immediate firings still allowed before time must pass
 
 
+@as_one_kernel
 def walk(
     net: CompiledNet,
     marking: Marking,
@@ -85,7 +87,7 @@ def walk(
         return has_fired(now.fired[-1]).any() & (now.steps <= max_events) & is_sound
 
     def run_chunk(now: _Progress) -> _Progress:
-        def run_step(carry: Any, bits: Array) -> tuple[Any, PerReplica]:
+        def run_step(carry: Any, bits: Bits) -> tuple[Any, PerReplica]:
             marking, elapsed, sums = carry
             step = _step(net, marking, jnp.maximum(now.left - elapsed, 0), block.is_real, bits)
             sums = jax.tree.map(jnp.add, sums, tally(net, step))
@@ -120,9 +122,7 @@ def walk(
     return Walk(end.marking, end.sums, end.events, faults)
 
 
-def _step(
-    net: CompiledNet, marking: Marking, left: PerReplica, is_real: Array, bits: Array
-) -> Step:
+def _step(net: CompiledNet, marking: Marking, left: PerReplica, is_real: Array, bits: Bits) -> Step:
     state = state_of(net, marking)
     shares = intensities(state)
     has_laws = any(rule.law for rule in net.wiring.rules)

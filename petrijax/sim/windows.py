@@ -16,21 +16,59 @@ from petrijax.sim.firing import Marking, initial_marking, intensities, state_of
 from petrijax.sim.observations import Histograms, measure_faults, observe
 from petrijax.sim.samples import Fields, Outcome, Sample
 from petrijax.sim.scores import Differentiated, scores, with_partials
-from petrijax.sim.staging import tuned_jit
-from petrijax.sim.walk import Step, walk
+from petrijax.sim.walk import Step, Walk, walk
 
 WATCHED = ("tokens", "squares", "flows", "measures")  # the fields whose drift is recorded
 
 
 @dataclass(frozen=True)
 class Averages:
-    """What is summed over the steps."""
+    """The job that samples the averages over the horizon, and signs that the net is unsettled.
+
+    "drift NAME" is a field's change from the first half of the horizon to the second. "rates" and
+    "enabled" are as at the end, and "died" marks a deadlock within the horizon.
+    """
 
     controls: Controls
     histograms: Histograms
     parameters: Differentiated = None
 
-    def __call__(self, net: CompiledNet, step: Step) -> Fields:
+    def __call__(
+        self,
+        block: Block,
+        net: CompiledNet,
+        warmup: Float[Array, ""],
+        horizon: Float[Array, ""],
+        max_events: Int[Array, ""],
+    ) -> Outcome:
+        ends = self._walks(block, net, jnp.stack([warmup, horizon / 2, horizon / 2]), max_events)
+        per_time = 1 / jnp.where(horizon > 0, horizon, 1)
+        sums, first, last = dict(ends.sums), ends.marking[0], ends.marking[2]
+        covariates = {"scores": sums.pop("scores").sum(axis=0)} if "scores" in sums else {}
+        values = {name: (each[1] + each[2]) * per_time for name, each in sums.items()}
+        gains = self.controls.functions(net, last) - self.controls.functions(net, first)
+        values["gains"] = gains * per_time
+        covariates["controls"] = self.controls.martingales(net.wiring, values)
+
+        values |= {f"drift {name}": (sums[name][2] - sums[name][1]) * per_time for name in WATCHED}
+        rates = state_of(net, last).rates()
+        has_died = ~(rates > 0).any(axis=0) & (ends.events[1] + ends.events[2] > 0)
+        values |= {"rates": rates, "enabled": 1.0 * (rates > 0), "died": 1.0 * has_died}
+
+        faults = first_faults(ends.faults) | measure_faults(values["measures"], block.is_real)
+        sample = Sample.of(values, block.is_real, covariates)
+        return Outcome.of(sample, ends.events.sum(axis=0, dtype=np.int32), faults)
+
+    def _walks(self, block: Block, net: CompiledNet, durations: Array, max_events: Array) -> Walk:
+        def run(carry: tuple[Marking, Array], window: tuple[Array, Array]) -> tuple[Any, Walk]:
+            (marking, allowed), (label, duration) = carry, window
+            end = walk(net, marking, block.fork(label), duration, allowed, self._tally)
+            return (end.marking, jnp.where(any_fault(end.faults), -1, allowed)), end
+
+        start = initial_marking(net, len(block.numbers)), jnp.int32(max_events)
+        return jax.lax.scan(run, start, (np.arange(len(durations)), durations))[1]
+
+    def _tally(self, net: CompiledNet, step: Step) -> Fields:
         def integrands(net: CompiledNet) -> Fields:
             seen = observe(net, step.marking, self.histograms)
             # A measure need not be finite in a marking where no time passes.
@@ -41,45 +79,3 @@ class Averages:
             return timed | {"flows": flows} | self.controls.integrands(net, step.marking, flows)
 
         return with_partials(integrands, net, self.parameters) | scores(net, step, self.parameters)
-
-
-@tuned_jit
-def run_windows(
-    averages: Averages,
-    net: CompiledNet,
-    block: Block,
-    warmup: Float[Array, ""],
-    horizon: Float[Array, ""],
-    max_events: Int[Array, ""],
-) -> Outcome:
-    """The sample of the averages over the horizon, and of signs that the net has not settled.
-
-    "drift NAME" is a field's change from the first half of the horizon to the second. "enabled"
-    marks the transitions that could fire at the end, and "died" a deadlock within the horizon.
-    """
-
-    def run_window(carry: tuple[Marking, Array], window: tuple[Array, Array]) -> tuple[Any, Any]:
-        (marking, allowed), (label, duration) = carry, window
-        end = walk(net, marking, block.fork(label), duration, allowed, averages)
-        return (end.marking, jnp.where(any_fault(end.faults), -1, allowed)), end
-
-    start = initial_marking(net, len(block.numbers))
-    windows = np.arange(3), jnp.stack([warmup, horizon / 2, horizon / 2])
-    _, ends = jax.lax.scan(run_window, (start, jnp.int32(max_events)), windows)
-
-    per_time = 1 / jnp.where(horizon > 0, horizon, 1)
-    sums, controls = dict(ends.sums), averages.controls
-    covariates = {"scores": sums.pop("scores").sum(axis=0)} if "scores" in sums else {}
-    values = {name: (each[1] + each[2]) * per_time for name, each in sums.items()}
-    values |= {f"drift {name}": (sums[name][2] - sums[name][1]) * per_time for name in WATCHED}
-    first, last = ends.marking[0], ends.marking[2]
-    values["gains"] = (controls.functions(net, last) - controls.functions(net, first)) * per_time
-    covariates["controls"] = controls.martingales(net.wiring, values)
-
-    rates = state_of(net, last).rates()
-    values["rates"], values["enabled"] = rates, (rates > 0).astype(float)
-    values["died"] = (~(rates > 0).any(axis=0) & (ends.events[1:] > 0).any(axis=0)).astype(float)
-
-    faults = first_faults(ends.faults) | measure_faults(values["measures"], block.is_real)
-    sample = Sample.of(values, block.is_real, covariates)
-    return Outcome.of(sample, ends.events.sum(axis=0, dtype=np.int32), faults)
