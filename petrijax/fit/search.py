@@ -1,10 +1,8 @@
 """Speeds by gradient descent through the continuous net's steady state."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -13,14 +11,15 @@ from jaxtyping import Array, Float
 from petrijax import ode
 from petrijax.errors import AnalysisError, ModelError
 from petrijax.fit.descent import Descent
+from petrijax.fit.objective import Objective
 from petrijax.fit.target import Fit, Target, read_target
-from petrijax.fluid.equation import ContinuousNet
 from petrijax.fluid.schedule import Schedule, read_schedule
 from petrijax.model import Net
 from petrijax.progress import progress
 from petrijax.results import Result
 
 _RANDOM_STARTS = 10
+_ADAM = optax.adam(0.1)
 _ADAM_STEPS = 40
 _OWN_OPTIMISER_STEPS = 1000
 _REACH = 1e3  # how far a speed may go beyond its start and its closed form
@@ -159,15 +158,17 @@ class _Search:
         free = np.tile(start, (max(1, phases - 1), 1))
         rows = free if phases == 1 else np.vstack([free, self.closed_form])
         origin = Schedule(rows, self.switch_times(phases))  # type: ignore[arg-type]
-        evaluate = partial(_residuals, aim.equation, aim.marking, aim.throughput, origin)
+        goal = np.concatenate([aim.marking, aim.throughput])
+        objective = Objective(aim.equation, goal, origin, self.patience)  # type: ignore[arg-type]
         if self.patience == np.inf:
-            errors, _, time = evaluate(np.inf, np.zeros(free.size))
-            if np.isfinite(errors).all():
-                self.patience = _PATIENCE * max(float(time), 1 / self._paces().min())
+            outcome = objective.settle(np.zeros(free.size))[1]
+            if outcome.status == ode.Status.SOLVED:
+                self.patience = _PATIENCE * max(float(outcome.time), 1 / self._paces().min())
+                objective = objective._replace(patience=self.patience)
 
         ratios = np.divide(self.closed_form, free, out=np.ones_like(free), where=free > 0).ravel()
         descent = Descent(
-            lambda point: evaluate(self.patience, point)[:2],
+            objective,
             low=np.log(np.clip(ratios, 1e-9, 1) / _REACH),
             high=np.log(np.maximum(ratios, 1) * _REACH),
         )
@@ -176,37 +177,4 @@ class _Search:
         descent.follow(self.optimizer, self.steps, goal=aim.noise if self.polishes else 0)
         if self.polishes and descent.loss > 0:
             descent.polish()
-        return _Found(descent.loss, _scaled(origin, descent.best), descent.history)
-
-
-_ADAM = optax.adam(0.1)
-
-
-@jax.jit
-def _scaled(origin: Schedule, point: Any) -> Schedule:
-    """The schedule with its leading speeds times exp(point), and so exactly itself at zero."""
-    exponents = jnp.pad(point, (0, origin.speeds.size - point.size))
-    return origin._replace(speeds=origin.speeds * jnp.exp(exponents).reshape(origin.speeds.shape))
-
-
-@jax.jit
-def _residuals(
-    equation: ContinuousNet,
-    marking: Float[Array, " places"],
-    throughput: Float[Array, " transitions"],
-    origin: Schedule,
-    patience: Float[Array, ""],
-    point: Float[Array, " unknowns"],
-) -> tuple[Float[Array, " n"], Float[Array, "n unknowns"], Float[Array, ""]]:
-    """The steady state's errors, their Jacobian, and the time that it takes to settle."""
-
-    def errors(point: Array) -> tuple[Array, tuple[Array, Array]]:
-        schedule = _scaled(origin, point)
-        outcome = schedule.limit(equation)
-        flows = equation.with_speeds(schedule.speeds[-1]).flows(outcome.state)
-        values = jnp.concatenate([outcome.state - marking, flows - throughput])
-        settles = (outcome.status == ode.Status.SOLVED) & (outcome.time <= patience)
-        return values, (jnp.where(settles, values, jnp.nan), outcome.time)
-
-    jacobian, (values, time) = jax.jacfwd(errors, has_aux=True)(point)
-    return values, jacobian, time
+        return _Found(descent.loss, objective.schedule(descent.best), descent.history)

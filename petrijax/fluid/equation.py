@@ -52,10 +52,11 @@ class ContinuousNet(ode.System):
             return jnp.array(True)
         return ~(self._overdraws(y) | self._runs_backwards(y)).any()
 
-    def limit(self, marking: Marking) -> ode.Outcome:
+    def limit(self, marking: Marking, known: ode.Outcome | None = None) -> ode.Outcome:
         """Where the net comes to rest, starting from `marking`."""
         # Hazards bring the oscillations and narrow basins that a rough path could miss.
-        return ode.limit(self, marking, rough_first=not hazards(self.net.wiring).any())
+        is_tame = not hazards(self.net.wiring).any()
+        return ode.limit(self, marking, rough_first=is_tame, known=known)
 
     def failures(self, outcome: ode.Outcome) -> Bool[Array, " failures"]:
         """A flag for each of the `failure_messages`."""

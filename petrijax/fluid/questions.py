@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from petrijax import ode
+from petrijax.compiling import jit_with_options
 from petrijax.errors import fail_if
 from petrijax.fluid.equation import ContinuousNet, Marking, check_continuous, failure_messages
 from petrijax.fluid.schedule import Schedule, read_schedule
@@ -41,7 +43,7 @@ def steady(
     """
     equation = continuous_net(net, throw=throw)
     schedule = read_schedule(equation.net, speeds, switch_times, throw=throw)
-    result, failed = _steady(equation, schedule)
+    result, failed, _ = settle(equation, schedule)
     return fail_if(result, failed, failure_messages(net.wiring, is_steady=True), throw=throw)
 
 
@@ -70,16 +72,17 @@ def result_at(equation: ContinuousNet, marking: Marking) -> FluidResult:
     return FluidResult(equation.net.names, marking, equation.flows(marking), measures)
 
 
-@jax.jit
-def _steady(
+@jit_with_options
+def settle(
     equation: ContinuousNet, schedule: Schedule
-) -> tuple[FluidResult, Bool[Array, " failures"]]:
+) -> tuple[FluidResult, Bool[Array, " failures"], ode.Outcome]:
+    """The steady state, unchecked. Fits share this compiled code."""
     outcome = schedule.limit(equation)
     last = equation.with_speeds(schedule.speeds[-1])
-    return result_at(last, outcome.state), last.failures(outcome)
+    return result_at(last, outcome.state), last.failures(outcome), outcome
 
 
-@jax.jit
+@jit_with_options
 def _transient(
     equation: ContinuousNet, schedule: Schedule, times: Float[Array, " times"]
 ) -> tuple[FluidResult, Bool[Array, " failures"]]:

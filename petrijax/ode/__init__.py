@@ -1,7 +1,7 @@
 """Stiff differential equations with conservation laws, solved through diffrax.
 
 The deterministic engines describe their equation as a `System` and ask for its `trajectory` or its
-`limit`. Both work under `jit`, `vmap` and either mode of differentiation, and hold no host callback.
+`limit`. Both work under `jit`, `vmap` and `grad`, in either mode, and hold no host callback.
 """
 
 from petrijax.ode.derivatives import limit, trajectory

@@ -16,12 +16,10 @@ from jaxtyping import Array, Float
 from petrijax.ode.integration import (
     Outcome,
     Status,
-    fine_tolerance,
     follow,
     null_spaces,
     row_sizes,
     settle,
-    settle_in_passes,
 )
 from petrijax.ode.system import Reduced, State, System, reduce
 
@@ -47,17 +45,28 @@ def trajectory(
 
 
 def limit(
-    system: System, y0: State, *, max_steps: int = 20_000, rough_first: bool = False
+    system: System,
+    y0: State,
+    *,
+    max_steps: int = 20_000,
+    rough_first: bool = False,
+    known: Outcome | None = None,
 ) -> Outcome:
     """The state to which the system tends from `y0`, to the precision of the arithmetic.
 
     With `rough_first` the path is followed to 1e-4 only, which is several times faster, and again
     with care if it ends on a continuum of equilibria. That suits a system unless it oscillates
     faintly or passes close to the edge of a basin.
+
+    Given the `known` outcome of the same call, this only supplies its derivatives. They compile
+    with no solver at all if its `on_continuum` is Python's `False`.
     """
     if not system.directions.any():
         return _unmoved(y0)
-    return _limit((reduce(system, y0), y0), max_steps=max_steps, rough_first=rough_first)
+    problem = reduce(system, y0), y0
+    if known is None:
+        known = settle(*jax.lax.stop_gradient(problem), max_steps, rough_first=rough_first)
+    return known._replace(state=_limit(problem, known, max_steps=max_steps))
 
 
 @eqx.filter_custom_jvp
@@ -74,40 +83,40 @@ def _trajectory_jvp(primals: Any, tangents: Any, *, max_steps: int) -> tuple[Any
         return states, (states, outcome)
 
     change, solution = _push_forward(solve, problem, tangents[0])
-    return solution, (change, Outcome(None, None, None))  # type: ignore[arg-type]
+    return solution, (change, Outcome(None, None, None, None))  # type: ignore[arg-type]
 
 
 @eqx.filter_custom_jvp
-def _limit(problem: Problem, *, max_steps: int, rough_first: bool) -> Outcome:
-    return settle_in_passes(*problem, max_steps, rough_first)
+def _limit(problem: Problem, outcome: Outcome, *, max_steps: int) -> State:
+    return outcome.state
 
 
 @_limit.def_jvp
-def _limit_jvp(primals: Any, tangents: Any, *, max_steps: int, rough_first: bool) -> Any:
+def _limit_jvp(primals: Any, tangents: Any, *, max_steps: int) -> tuple[State, State]:
     """The path decides where on a continuum the limit lies; the equation at rest does the rest."""
-    (problem,), (tangent,) = primals, tangents
-    outcome = _limit(problem, max_steps=max_steps, rough_first=rough_first)
-    term, _ = problem
-    here = term.linearise(outcome.state)
-    left, right, is_null = null_spaces(here)
+    (problem, outcome), (tangent, _) = primals, tangents
+    term, y = problem[0], _limit(problem, outcome, max_steps=max_steps)
 
     def path(problem: Problem) -> tuple[State, None]:
-        wanted = is_null.any() & (outcome.status == Status.SOLVED)
-        return settle(*problem, fine_tolerance(), max_steps, wanted).state, None
+        if outcome.on_continuum is False:
+            return problem[1], None
+        wanted = outcome.on_continuum & (outcome.status == Status.SOLVED)
+        return settle(*problem, max_steps, rough_first=False, wanted=wanted).state, None
 
     moved, _ = _push_forward(path, problem, tangent)
     _, imbalance = eqx.filter_jvp(
-        lambda term, y: term.vf(0, y, None), (term, outcome.state), (tangent[0], moved)
+        lambda term, y: term.vf(0, y, None), (term, y), (tangent[0], moved)
     )
 
+    here = term.linearise(y)
+    left, right, is_null = null_spaces(here)
     sizes = row_sizes(here)[:, None]
     inverse = jnp.linalg.inv(here.jacobian / sizes + left @ right.T) / sizes.T
     # Relaxing to equilibrium leaves these combinations of the coordinates as they are.
     kept = (left / sizes).T
     kept /= jnp.where(is_null, jnp.abs(kept).max(axis=1), 1)[:, None]
     inverse -= right @ jnp.linalg.pinv(kept @ right) @ kept @ inverse
-    change = moved - term.basis @ (inverse @ imbalance)
-    return outcome, Outcome(change, None, None)  # type: ignore[arg-type]
+    return y, moved - term.basis @ (inverse @ imbalance)
 
 
 def _push_forward(
@@ -124,4 +133,4 @@ def _push_forward(
 
 
 def _unmoved(y0: State) -> Outcome:
-    return Outcome(y0, jnp.zeros((), int), jnp.zeros(()))
+    return Outcome(y0, jnp.zeros((), int), jnp.zeros(()), jnp.array(False))

@@ -1,6 +1,7 @@
 """Following a system to given times, or until it rests."""
 
 import enum
+from functools import partial
 from typing import Any, NamedTuple
 
 import diffrax
@@ -39,6 +40,7 @@ class Outcome(NamedTuple):
     state: State
     status: Int[Array, ""]
     time: Float[Array, ""]
+    on_continuum: Bool[Array, ""] | bool  # whether a limit is one of a continuum of equilibria
 
 
 class _Progress(NamedTuple):
@@ -48,7 +50,7 @@ class _Progress(NamedTuple):
     halted: Bool[Array, ""]
 
 
-def fine_tolerance() -> float:
+def _fine_tolerance() -> float:
     return max(1e-9, rounding())
 
 
@@ -62,14 +64,9 @@ def follow(
         def leg(now: _Progress) -> _Progress:
             end = jnp.minimum(target, _LEG_GROWTH * now.time + _FIRST_STEP * term.shortest)
             span = end - now.time
-            solution = _solve(term.in_units_of(span), now.state, fine_tolerance(), settles=False)
+            solution = _solve(term.in_units_of(span), now.state, _fine_tolerance(), settles=False)
             part = solution.ts[0]
-            return _Progress(
-                solution.ys[0],
-                jnp.where(part == 1, end, now.time + part * span),
-                now.steps + solution.stats["num_steps"],
-                solution.result == HALTED,
-            )
+            return _after(now, solution, jnp.where(part == 1, end, now.time + part * span))
 
         def goes_on(now: _Progress) -> Array:
             return (now.time < target) & (now.steps < budget) & ~now.halted
@@ -80,46 +77,34 @@ def follow(
     order = jnp.argsort(times)
     end, states = jax.lax.scan(reach, _start(y0), times[order])
     status = _status(term.system, end.state, end.time >= times.max())
-    return states[jnp.argsort(order)], Outcome(end.state, status, end.time)
+    return states[jnp.argsort(order)], Outcome(end.state, status, end.time, jnp.array(False))
 
 
-def settle(term: Reduced, y0: State, tolerance: Any, max_steps: int, wanted: Any = True) -> Outcome:
+def settle(
+    term: Reduced, y0: State, max_steps: int, *, rough_first: bool, wanted: Any = True
+) -> Outcome:
     """The state in which the system comes to rest; or `y0`, at no cost, unless `wanted`."""
+    start = _start(y0), jnp.zeros(())
 
-    def leg(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
-        now, arrival = carry
+    def leg(carry: tuple[_Progress, Array, Array, Array]) -> tuple[_Progress, Array, Array, Array]:
+        now, arrival, is_rough, _ = carry
+        tolerance = jnp.where(is_rough, _ROUGH, _fine_tolerance())
         solution = _solve(term.in_units_of(term.shortest), now.state, tolerance, settles=True)
-        later = _Progress(
-            solution.ys[0],
-            now.time + term.shortest * solution.ts[0],
-            now.steps + solution.stats["num_steps"],
-            solution.result == HALTED,
-        )
         last_move = solution.solver_state
-        return later, jnp.where(last_move > 0, now.time + term.shortest * last_move, arrival)
+        arrival = jnp.where(last_move > 0, now.time + term.shortest * last_move, arrival)
+        now = _after(now, solution, now.time + term.shortest * solution.ts[0])
+        on_continuum = null_spaces(term.linearise(jax.lax.stop_gradient(now.state)))[2].any()
+        # There the limit depends on the path, so start again and follow that with care.
+        again = is_rough & now.halted & on_continuum
+        now, arrival = jax.tree.map(partial(jnp.where, again), start, (now, arrival))
+        return now, arrival, is_rough & ~again, on_continuum
 
-    def goes_on(carry: tuple[_Progress, Array]) -> Array:
+    def goes_on(carry: tuple[_Progress, Array, Array, Array]) -> Array:
         return wanted & ~carry[0].halted & (carry[0].steps < max_steps)
 
-    end, arrival = jax.lax.while_loop(goes_on, leg, (_start(y0), jnp.zeros(())))
-    return Outcome(end.state, _status(term.system, end.state, end.halted), arrival)
-
-
-def settle_in_passes(term: Reduced, y0: State, max_steps: int, rough_first: bool) -> Outcome:
-    """`settle`, with a fine tolerance only if the limit depends on the path that leads to it."""
-    if not rough_first:
-        return settle(term, y0, fine_tolerance(), max_steps)
-
-    def attempt(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
-        _, tolerance = carry
-        outcome = settle(term, y0, tolerance, max_steps)
-        *_, is_null = null_spaces(term.linearise(outcome.state))
-        again = (tolerance == _ROUGH) & (outcome.status == Status.SOLVED) & is_null.any()
-        return outcome, jnp.where(again, fine_tolerance(), 0.0)
-
-    # A loop, so that the solver is compiled once for both passes.
-    start = Outcome(y0, jnp.zeros((), int), jnp.zeros(())), jnp.full((), _ROUGH, float)
-    return jax.lax.while_loop(lambda carry: carry[1] > 0, attempt, start)[0]
+    first = *start, jnp.array(rough_first), jnp.array(False)
+    end, arrival, _, on_continuum = jax.lax.while_loop(goes_on, leg, first)
+    return Outcome(end.state, _status(term.system, end.state, end.halted), arrival, on_continuum)
 
 
 def row_sizes(here: Linearisation) -> Float[Array, " reduced"]:
@@ -163,6 +148,11 @@ def _solve(term: Reduced, y0: State, tolerance: Any, *, settles: bool) -> Any:
 
 def _start(y0: State) -> _Progress:
     return _Progress(y0, jnp.zeros(()), jnp.zeros((), int), jnp.array(False))
+
+
+def _after(before: _Progress, solution: Any, time: Float[Array, ""]) -> _Progress:
+    steps = before.steps + solution.stats["num_steps"]
+    return _Progress(solution.ys[0], time, steps, solution.result == HALTED)
 
 
 def _status(system: System, y: State, arrived: Bool[Array, ""]) -> Int[Array, ""]:
