@@ -194,8 +194,8 @@ class Evolution:
             now = times[rows[count - 1]] if count else now + span
             p, rows, trusted = outputs[-1].copy(), rows[count:], trusted + span / 4
         raise AnalysisError(
-            f"The transient solution had reached only time {now:.3g} after "
-            f"{MOST_SEGMENTS:,} steps. Ask for fewer or earlier times."
+            f"the transient solution had reached only time {now:.3g} after "
+            f"{MOST_SEGMENTS:,} steps; ask for fewer or earlier times"
         )
 
     def _explicit(self, offsets: Times) -> _Segment:

@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 from petrijax.errors import AnalysisError
 from petrijax.exact.linear.elimination import Dense, Reduced, apart, fill
-from petrijax.exact.linear.multilevel import Multilevel, NoConvergence
+from petrijax.exact.linear.iteration import Iteration, NoConvergence
 from petrijax.exact.linear.system import Solver, Vector
 
 DIRECT_STATES = 5_000
@@ -19,12 +19,11 @@ def factor(rates: csr_array, exits: Vector) -> Solver:
     if len(exits) <= DIRECT_STATES:
         return _direct(rates, exits)
     # Lines and trees of states, and most vanishing markings, go at no cost.
-    cost = fill(rates)
-    if np.mean(cost <= 0) > 0.3:
-        gone = apart(rates, cost, 0)
+    if rates.nnz < 4 * len(exits):
+        gone = apart(rates, fill(rates), 0)
         if gone.mean() > 0.1:
             return Reduced(rates, exits, gone, factor)
-    return _Iterative(rates, exits)
+    return _WithFallback(rates, exits)
 
 
 def _direct(rates: csr_array, exits: Vector) -> Solver:
@@ -37,19 +36,19 @@ def _direct(rates: csr_array, exits: Vector) -> Solver:
             return Reduced(rates, exits, gone, _direct)
     if size > MOST_DENSE_STATES:
         raise AnalysisError(
-            "The iteration on this large Markov chain did not converge, most likely "
-            "because parts of it exchange probability over 1e12 times as slowly as "
-            "they mix. Solve a smaller net, or each part on its own."
+            "the iteration on this large Markov chain did not converge, most likely because its "
+            "parts exchange probability over 1e12 times as slowly as they mix; "
+            "solve a smaller net, or each part on its own"
         )
     return Dense(rates, exits)
 
 
-class _Iterative:
+class _WithFallback:
     """Iteration, with elimination to fall back on."""
 
     def __init__(self, rates: csr_array, exits: Vector) -> None:
         self.system = rates, exits
-        self.solver: Solver = Multilevel(rates, exits)
+        self.solver: Solver = Iteration(rates, exits)
 
     def solve(self, b: Vector, transpose: bool = False) -> Vector:
         try:

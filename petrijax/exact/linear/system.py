@@ -6,6 +6,7 @@ y A = b gives the time y that a mass b spends in each state before it leaves. Th
 diagonal is never stored, since a tiny exit would vanish in its rounding.
 """
 
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -36,11 +37,20 @@ def sources(rates: csr_array) -> Int[np.ndarray, " edges"]:
     return np.repeat(rows, np.diff(rates.indptr))
 
 
+def row_blocks(rates: csr_array) -> Iterator[tuple[slice, csr_array]]:
+    """Copies of a few rows at a time, so that work on each entry takes little memory."""
+    size = rates.shape[0]
+    height = max(size // 16, 2**19 * size // max(rates.nnz, 1), 1)
+    for start in range(0, size, height):
+        rows = slice(start, min(start + height, size))
+        yield rows, rates[rows]
+
+
 def select(rates: csr_array, keep: Bool[np.ndarray, " edges"]) -> csr_array:
     """The matrix with only the stored entries that `keep` marks."""
-    kept = np.zeros(len(keep) + 1, np.int32)
-    np.cumsum(keep, out=kept[1:])
-    entries = rates.data[keep], rates.indices[keep], kept[rates.indptr]
+    kept = np.flatnonzero(keep)
+    indptr = np.searchsorted(kept, rates.indptr).astype(np.int32)
+    entries = rates.data.take(kept), rates.indices.take(kept), indptr
     return csr_array(entries, shape=rates.shape)
 
 

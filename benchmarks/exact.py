@@ -1,0 +1,130 @@
+"""The exact engine: beside Storm, on ever larger chains, and with gradients.
+
+Storm comes with the `bench` extra. Every solution runs in a fresh process, and its time takes in
+the first call's exploration, but not the imports.
+"""
+
+import importlib.util
+import time
+from collections.abc import Iterator
+from statistics import geometric_mean
+from typing import Any
+
+import jax
+import numpy as np
+
+import petrijax as pj
+from benchmarks.harness import isolated, timed
+from petrijax.exact import chain, steady, transient
+from petrijax.tables import Cell, Table
+
+# Each net, its parameters, and the transition whose throughput is compared.
+CONTEST = [
+    ("manufacturing", {"k": 8}, "T5"),
+    ("kanban", {"t": 4}, "enter"),
+    ("workshop", {"k": 20}, "T5"),
+]
+GROWTH = [{"k": 11}, {"k": 21}, {"k": 39}]
+
+
+def solve(name: str, params: dict[str, int], transition: str) -> dict[str, float]:
+    net = pj.example(name, **params)
+    start = time.perf_counter()
+    result = steady(net)
+    value = float(np.asarray(result.throughput)[net.transitions.index(transition)])
+    return {"seconds": time.perf_counter() - start, "value": value, "states": result.states}
+
+
+def prism_program(net: pj.Net, transition: str) -> str:
+    """A net of plain `rate` transitions as a CTMC, rewarded by one transition's firing rate."""
+    compiled = net.compile()
+    lines = ["ctmc", "module net"]
+    for place, (bound, tokens) in enumerate(
+        zip(chain(net).bounds.values(), net.marking, strict=True)
+    ):
+        lines.append(f"p{place} : [0..{bound}] init {tokens};")
+    for name, rule in zip(net.transitions, net.wiring.rules, strict=True):
+        guard = " & ".join(f"p{place} >= {weight}" for place, weight in rule.inputs)
+        limits = [f"p{p}" if w == 1 else f"floor(p{p}/{w})" for p, w in rule.inputs]
+        if rule.has_servers:
+            servers = int(compiled.servers[rule.position])
+            limits = ["1"] if servers == 1 else [*limits, str(servers)]
+        busy = f"min({', '.join(limits)})" if len(limits) > 1 else limits[0]
+        rate = f"{compiled.rates[rule.position]} * {busy}"
+        update = " & ".join(f"(p{place}' = p{place} + {step})" for place, step in rule.changes)
+        lines.append(f"[] {guard} -> {rate} : {update};")
+        if name == transition:
+            reward = f"rewards {guard} : {rate}; endrewards"
+    return "\n".join([*lines, "endmodule", reward])
+
+
+def solve_by_storm(name: str, params: dict[str, int], transition: str) -> dict[str, float]:
+    storm = importlib.import_module("benchmarks._storm")
+    return storm.solve(prism_program(pj.example(name, **params), transition))
+
+
+def _label(name: str, params: dict[str, Any]) -> str:
+    return " ".join([name, *(f"{key}={value}" for key, value in params.items())])
+
+
+def against_storm() -> Table:
+    has_storm = importlib.util.find_spec("stormpy") is not None
+    rows: list[list[Cell]] = []
+    ratios = []
+    for case in CONTEST:
+        ours, process = isolated(solve, *case)
+        rows.append([_label(*case[:2]), ours["states"], ours["seconds"], process.peak_megabytes])
+        if has_storm:
+            theirs, _ = isolated(solve_by_storm, *case)
+            ratios.append(theirs["seconds"] / ours["seconds"])
+            rows[-1] += [theirs["seconds"], ratios[-1], abs(theirs["value"] / ours["value"] - 1)]
+    columns = ["net", "states", "seconds", "peak MB"]
+    note = "Storm is not installed: pip install '.[bench]'."
+    if has_storm:
+        columns += ["Storm seconds", "× Storm", "relative difference"]
+        note = f"Geometric mean: {geometric_mean(ratios):.1f} times as fast as Storm."
+    return Table("Exact steady state, built and solved", columns, rows, [note])
+
+
+def growth() -> Table:
+    rows: list[list[Cell]] = []
+    for params in GROWTH:
+        ours, process = isolated(solve, "workshop", params, "T5")
+        states, seconds = ours["states"], ours["seconds"]
+        label = _label("workshop", params)
+        rows.append([label, states, seconds, 1e6 * seconds / states, process.peak_megabytes])
+    columns = ["net", "states", "seconds", "µs a state", "peak MB"]
+    return Table("Exact steady state at ten times the states", columns, rows)
+
+
+def questions() -> Table:
+    net = pj.example("workshop", k=10)
+
+    def long_run(repair: float) -> Any:
+        return steady(net.with_params(repair=repair))["T5"]
+
+    def early(repair: float) -> Any:
+        return transient(net.with_params(repair=repair), np.linspace(0, 10, 11))["T5"][-1]
+
+    def late(repair: float) -> Any:
+        return transient(net.with_params(repair=repair), [1e9])["T5"][0]
+
+    rows: list[list[Cell]] = []
+    for label, function in [
+        ("steady", long_run),
+        ("steady, with gradient", jax.value_and_grad(long_run)),
+        ("transient to 10", early),
+        ("transient to 10, with gradient", jax.value_and_grad(early)),
+        ("transient to 1e9", late),
+    ]:
+        repairs = iter([0.1, 0.11])
+        timing = timed(lambda f=function, repairs=repairs: f(next(repairs)), repeats=1)
+        rows.append([label, timing.first, timing.best])
+    title = "Exact questions on workshop k=10 (31,944 states)"
+    return Table(title, ["question", "first call, seconds", "next call"], rows)
+
+
+def run() -> Iterator[Table]:
+    yield against_storm()
+    yield growth()
+    yield questions()
