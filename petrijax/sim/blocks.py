@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from petrijax.errors import is_traced
 from petrijax.model import Wiring
 from petrijax.progress import progress
 from petrijax.sim.draws import Block, Seed
@@ -48,7 +49,10 @@ class Layout:
     def pool(self, job: Job[Outcome], args: Any, seed: Seed, stop: Any, start: Any = 0) -> Outcome:
         """Merge the outcomes of the replicas from `start` to `stop`, up to the first fault."""
         if self.devices:
-            return self._pool_over_devices(job, args, seed, start, stop)
+            bounds = jnp.int32(start), jnp.int32(stop)
+            pooled = _pool_over_devices((job, self), args, seed, *bounds)
+            # Every process then holds the same numbers, and so takes the same decisions.
+            return pooled if is_traced(pooled) else jax.device_get(pooled)
         if not is_eager(args, seed, start, stop):
             return _pool((job, self.size), args, seed, start, stop, self.size)
         start, stop = int(start), int(stop)
@@ -75,22 +79,6 @@ class Layout:
             return jax.lax.map(run, starts)
         blocks = in_threads(lambda first: jax.device_get(run(first)), list(starts))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *blocks)
-
-    def _pool_over_devices(
-        self, job: Job[Outcome], args: Any, seed: Seed, start: Any, stop: Any
-    ) -> Outcome:
-        def on_device(args: Any, seed: Seed, start: Any, stop: Any) -> Outcome:
-            first = start + self.size * jax.lax.axis_index("devices")
-            own = _pool((job, self.size), args, seed, first, stop, self.size * len(self.devices))
-            every = jax.lax.all_gather(own, "devices")
-            empty = jax.tree.map(jnp.zeros_like, own)
-            return jax.lax.scan(lambda pooled, each: (pooled.merge(each), None), empty, every)[0]
-
-        mesh = jax.sharding.Mesh(np.array(self.devices), ("devices",))
-        spread = jax.shard_map(
-            on_device, mesh=mesh, in_specs=jax.P(), out_specs=jax.P(), check_vma=False
-        )
-        return spread(args, seed, jnp.int32(start), jnp.int32(stop))
 
 
 def in_threads(work: Callable[[Any], Tree], items: Sequence[Any]) -> Iterator[Tree]:
@@ -145,3 +133,23 @@ def _pool(
 
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, jnp.int32(start)))
     return jax.lax.while_loop(goes_on, add_block, (jnp.int32(start), empty))[1]
+
+
+@tuned_jit
+def _pool_over_devices(
+    work: tuple[Job[Outcome], Layout], args: Any, seed: Seed, start: Array, stop: Array
+) -> Outcome:
+    job, layout = work
+
+    def on_device(args: Any, seed: Seed, start: Array, stop: Array) -> Outcome:
+        first = start + layout.size * jax.lax.axis_index("devices")
+        own = _pool((job, layout.size), args, seed, first, stop, layout.size * len(layout.devices))
+        every = jax.lax.all_gather(own, "devices")
+        empty = jax.tree.map(jnp.zeros_like, own)
+        return jax.lax.scan(lambda pooled, each: (pooled.merge(each), None), empty, every)[0]
+
+    mesh = jax.sharding.Mesh(np.array(layout.devices), ("devices",))
+    spread = jax.shard_map(
+        on_device, mesh=mesh, in_specs=jax.P(), out_specs=jax.P(), check_vma=False
+    )
+    return spread(args, seed, start, stop)

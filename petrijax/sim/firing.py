@@ -88,6 +88,10 @@ def fire(wiring: Wiring, marking: Marking, fired: PerReplica) -> Marking:
     return marking
 
 
+def is_immediate(wiring: Wiring) -> Bool[np.ndarray, " transitions"]:
+    return np.isin(np.arange(len(wiring.rules)), wiring.immediate)
+
+
 def has_fired(fired: Float[Array, "..."]) -> Bool[Array, "..."]:
     return fired < np.inf
 

@@ -16,7 +16,7 @@ from petrijax.sim.faults import Faults, check_faults
 from petrijax.sim.firing import token_type
 from petrijax.sim.samples import Outcome
 from petrijax.sim.scores import Differentiated, mean_slopes, score_faults
-from petrijax.sim.staging import is_eager, tuned_jit
+from petrijax.sim.staging import staged, tuned_jit
 
 _JUMPS = (*COMPARISONS, "floor", "ceil", "and", "or", "not")
 
@@ -24,15 +24,12 @@ _JUMPS = (*COMPARISONS, "floor", "ceil", "and", "or", "not")
 class Question(Protocol):
     """The static part of a question. Its `inputs` are the arguments that may be traced."""
 
-    @property
-    def devices(self) -> tuple[Any, ...]: ...
-
     def simulate(
         self, net: CompiledNet, inputs: Any, parameters: Differentiated
     ) -> tuple[Outcome, Any]:
         """The replicas' outcome, and whatever else `conclude` needs."""
 
-    def conclude(self, net: CompiledNet, outcome: Outcome, details: Any) -> Estimate:
+    def conclude(self, net: CompiledNet, inputs: Any, outcome: Outcome, details: Any) -> Estimate:
         """The result, which must be differentiable in the sample's means."""
 
 
@@ -93,33 +90,25 @@ def without_gradient(function: Any, message: str) -> Any:
     return lambda *args: (guarded if is_traced(args) else function)(*args)
 
 
+@staged
 def _run(task: _Task, net: CompiledNet, inputs: Any) -> tuple[Estimate, Any, Faults]:
-    if is_eager(net, inputs) and not task.question.devices:
-        return _simulate(task, jax.device_put(net), inputs)
-    return _simulate_compiled(task, net, inputs)
-
-
-def _simulate(task: _Task, net: CompiledNet, inputs: Any) -> tuple[Estimate, Any, Faults]:
-    return _conclude(task, net, *task.question.simulate(net, inputs, task.parameters))
-
-
-_simulate_compiled = tuned_jit(_simulate)
+    return _conclude(task, net, inputs, *task.question.simulate(net, inputs, task.parameters))
 
 
 @tuned_jit
 def _conclude(
-    task: _Task, net: CompiledNet, outcome: Outcome, details: Any
+    task: _Task, net: CompiledNet, inputs: Any, outcome: Outcome, details: Any
 ) -> tuple[Estimate, Any, Faults]:
     """The estimate, the slopes of its floats in each direction, and the faults."""
 
     def conclude(mean: Any) -> Estimate:
         sample = replace(outcome.sample, mean=mean)
-        return task.question.conclude(net, outcome._replace(sample=sample), details)
+        return task.question.conclude(net, inputs, outcome._replace(sample=sample), details)
 
     if task.parameters is None:
         return conclude(outcome.sample.mean), None, outcome.faults
     estimate, linear = jax.linearize(conclude, outcome.sample.mean)
-    of_means = mean_slopes(outcome.sample)
+    of_means = mean_slopes(net.wiring, outcome.sample)
 
     def floats(direction: Any) -> Any:
         return jax.tree.map(lambda t: None if t.dtype == jax.float0 else t, linear(direction))

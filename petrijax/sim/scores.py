@@ -15,16 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from petrijax.model import CompiledNet
+from petrijax.model import CompiledNet, Wiring
 from petrijax.sim.faults import Faults
-from petrijax.sim.firing import intensities, one_hot, state_of, total
+from petrijax.sim.firing import intensities, is_immediate, one_hot, state_of, total
 from petrijax.sim.samples import Fields, Sample
 from petrijax.sim.walk import Step
 
 # The parameters to differentiate by, or None for no gradient, not even for the rates.
 Differentiated = tuple[int, ...] | None
 
-_PER_RATE = ("flows", "products")  # fields whose last axis is in proportion to the rates
+_PER_RATE = ("flows", "products")  # fields in proportion to the timed rates, on their last axis
 _PER_PARAMETER = ("measures", *_PER_RATE)
 
 
@@ -58,7 +58,7 @@ def with_partials(
     return fields
 
 
-def mean_slopes(sample: Sample) -> Float[Array, "directions *times columns"]:
+def mean_slopes(wiring: Wiring, sample: Sample) -> Float[Array, "directions *times columns"]:
     """The derivative of each of the sample's means in each direction."""
     covariance = sample.cross[..., sample.columns("scores"), :] / (sample.count[..., None] - 1)
     slopes = sample.split(jnp.moveaxis(covariance, -2, 0))
@@ -66,7 +66,7 @@ def mean_slopes(sample: Sample) -> Float[Array, "directions *times columns"]:
     transitions, times = means["flows"].shape[-1], sample.count.ndim - 1
     for name in _PER_RATE:
         if name in means:
-            own = np.expand_dims(np.eye(transitions), tuple(range(1, means[name].ndim)))
+            own = np.expand_dims(np.diag(~is_immediate(wiring)), tuple(range(1, means[name].ndim)))
             slopes[name] = slopes[name].at[:transitions].add(own * means[name])
     for name in _PER_PARAMETER:
         if _partial(name) in means:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -30,7 +31,7 @@ from petrijax.sim.observations import Histograms, measure_faults, observe, summa
 from petrijax.sim.questions import answer, prepare, without_gradient
 from petrijax.sim.samples import Fields, Outcome, Sample, counter_type
 from petrijax.sim.scores import Differentiated, scores, with_partials
-from petrijax.sim.staging import is_eager, tuned_jit
+from petrijax.sim.staging import staged, tuned_jit
 from petrijax.sim.walk import Step, Walk, walk
 
 _CHUNK = 8  # short, because a fine grid has few events between its times
@@ -76,12 +77,9 @@ def paths(
     replicas = check_count(replicas, "replicas")
     sampling = _Sampling(replicas, check_layout(net.wiring, replicas, block))
     refusal = "a path moves in jumps and has no gradient; differentiate pj.sim.transient instead"
-
-    def run(*args: Any) -> tuple[Paths, Faults]:
-        return (_record if is_eager(args) else _record_compiled)(sampling, *args)
-
+    run = without_gradient(partial(_record, sampling), refusal)
     arguments = prepare(net, throw), _inputs(times, key, max_events)
-    return check_faults(*without_gradient(run, refusal)(*arguments), net.wiring, throw=throw)
+    return check_faults(*run(*arguments), net.wiring, throw=throw)
 
 
 class _Inputs(NamedTuple):
@@ -135,24 +133,20 @@ class _Transient:
     histograms: Histograms
     layout: Layout
 
-    @property
-    def devices(self) -> tuple[Any, ...]:
-        return self.layout.devices
-
     def simulate(
         self, net: CompiledNet, inputs: _Inputs, parameters: Differentiated
-    ) -> tuple[Outcome, Array]:
+    ) -> tuple[Outcome, None]:
         job = _Snapshots(self.histograms, parameters)
-        return self.layout.pool(job, (net, inputs), inputs.seed, self.replicas), inputs.times
+        return self.layout.pool(job, (net, inputs), inputs.seed, self.replicas), None
 
-    def conclude(self, net: CompiledNet, outcome: Outcome, times: Array) -> Estimate:
+    def conclude(self, net: CompiledNet, inputs: _Inputs, outcome: Outcome, _: None) -> Estimate:
         sample = outcome.sample
         means, errors = sample.split(sample.mean), sample.split(sample.stderr)
         for fields in means, errors:  # a transition is in one of the two, and 0 in the other
             fields["flows"] += fields.get("cascades", 0)
         return Estimate(
             **summary(net, means, errors, self.histograms),
-            times=times,
+            times=inputs.times,
             events=outcome.events,
             replicas=jnp.int32(self.replicas),
             freedom=self.replicas - 1,
@@ -212,13 +206,11 @@ class _Sampling(NamedTuple):
     layout: Layout
 
 
+@staged
 def _record(sampling: _Sampling, net: CompiledNet, inputs: _Inputs) -> tuple[Paths, Faults]:
     replicas, layout = sampling
     blocks = layout.stack(_record_block, (net, inputs), inputs.seed, replicas)
     return _join(replicas, net, inputs.times, blocks)
-
-
-_record_compiled = tuned_jit(_record)
 
 
 def _record_block(block: Block, net: CompiledNet, inputs: _Inputs) -> Any:
@@ -238,7 +230,7 @@ def _join(replicas: int, net: CompiledNet, times: Array, blocks: Any) -> tuple[P
     faults = first_faults(faults)
     recorded = Paths(
         names=net.names,
-        marking=jnp.where(any_fault(faults), -1, by_replica(marking)),
+        marking=jnp.where(any_fault(faults), -1, by_replica(marking).astype(int)),
         measures=by_replica(measures),
         times=times,
         events=events.sum(dtype=counter_type()),

@@ -18,6 +18,7 @@ from petrijax.sim.firing import (
     fire,
     has_fired,
     intensities,
+    is_immediate,
     one_hot,
     state_of,
     total,
@@ -155,8 +156,7 @@ def _diagnose(net: CompiledNet, end: _Progress, is_real: Array, max_events: Arra
         "exhausted": busy(is_moving & (end.steps > max_events)),
     }
     if net.wiring.immediate:
-        is_immediate = np.isin(np.arange(len(shares)), net.wiring.immediate)
         is_stuck = state.vanishing() & (total(shares) == 0) & is_real
-        faults["weightless"] = (state.enablings() & is_stuck).any(axis=1) & is_immediate
+        faults["weightless"] = (state.enablings() & is_stuck).any(axis=1) & is_immediate(net.wiring)
         faults["timeless"] = busy(end.patience < 0)
     return faults

@@ -12,7 +12,14 @@ from petrijax.model import CompiledNet
 from petrijax.sim.controls import Controls
 from petrijax.sim.draws import Block
 from petrijax.sim.faults import any_fault, first_faults
-from petrijax.sim.firing import Marking, initial_marking, intensities, state_of
+from petrijax.sim.firing import (
+    Marking,
+    initial_marking,
+    intensities,
+    is_immediate,
+    one_hot,
+    state_of,
+)
 from petrijax.sim.observations import Histograms, measure_faults, observe
 from petrijax.sim.samples import Fields, Outcome, Sample
 from petrijax.sim.scores import Differentiated, scores, with_partials
@@ -73,8 +80,10 @@ class Averages:
             seen = observe(net, step.marking, self.histograms)
             # A measure need not be finite in a marking where no time passes.
             seen["measures"] = jnp.where(step.time > 0, seen["measures"], 0)
-            # Expected firings vary less than counted ones.
-            flows = intensities(state_of(net, step.marking)) * step.exposure
+            # Expected firings vary less than counted ones, but immediate ones have no rate.
+            flows = intensities(state_of(net, step.marking)) * step.time
+            if net.wiring.immediate:
+                flows += one_hot(net.wiring, step.fired) & is_immediate(net.wiring)[:, None]
             timed = {name: values * step.time for name, values in seen.items()}
             return timed | {"flows": flows} | self.controls.integrands(net, step.marking, flows)
 

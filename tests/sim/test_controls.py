@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+import petrijax as pj
+from petrijax.sim.controls import Controls
+from tests.sim.nets import MODES, QUEUE, assert_agrees
+
+
+def test_each_degree_divides_the_variance():
+    net = pj.example("workshop", k=5)
+    exact, variance = pj.exact.steady(net), {}
+    for controls in "none", "linear", "quadratic":
+        estimate = pj.sim.steady(net, key=0, warmup=100, horizon=500, controls=controls)
+        assert_agrees(estimate, exact)
+        assert estimate.controls == controls
+        variance[controls] = (estimate.stderr.marking**2).sum()
+    assert variance["none"] > 20 * variance["linear"] > 50 * variance["quadratic"]
+
+
+@pytest.mark.parametrize(("replicas", "count"), [(49, 0), (50, 5), (199, 5), (200, 20)])
+def test_few_replicas_get_few_controls(replicas, count):
+    assert Controls.best(pj.example("workshop").wiring, replicas, degree=2).count == count
+
+
+def test_a_transition_that_seldom_fires_is_no_control():
+    # Its martingale would explain its throughput in full, and correct it to the firings seen.
+    estimate = pj.sim.steady(MODES.with_rates({"ac": 1e-9}), key=0, warmup=10, horizon=100)
+    assert estimate["ac"] == pytest.approx(0.5e-9, rel=0.01)
+
+
+def test_precision_is_reached():
+    estimate = pj.sim.steady(QUEUE, key=0, precision=2e-4)
+    assert estimate.replicas > 1024
+    assert_agrees(estimate, {"Q": 1, "busy": 0.5})
+    for name in estimate:
+        low, high = estimate.interval(name)
+        assert (high - low) / 2 <= estimate.precision * estimate[name] + 1e-15
+    assert estimate.precision <= 2e-4
+
+
+def test_precision_stops_at_the_budget():
+    with pytest.warns(UserWarning, match="budget.*gave a precision"):
+        estimate = pj.sim.steady(QUEUE, key=0, precision=1e-7, budget=2e7)
+    assert estimate.events == pytest.approx(2e7, rel=0.2)
+    assert estimate.precision > 1e-7
+
+
+def test_a_quantity_near_zero_does_not_hold_precision_up():
+    net = MODES.with_rates({"ac": 1e-5, "ca": 1})
+    estimate = pj.sim.steady(net, key=0, warmup=10, horizon=1000, precision=2e-3, budget=1e8)
+    assert estimate.events < 1e7
+    assert 2 * estimate.stderr["C"] > 0.1 * estimate["C"]
+    assert np.diff(estimate.interval("A")) / 2 < 2e-3 * estimate["A"]
