@@ -4,8 +4,9 @@ from typing import Any
 
 from jaxtyping import Array, Bool, Float
 
-from petrijax.exact.markov import Times, evolve, limit, settle
+from petrijax.exact.markov import evolve, limit, settle
 from petrijax.exact.process import Process
+from petrijax.exact.traced import Times
 from petrijax.model.expressions import Expression
 from petrijax.results import Reliability
 

@@ -98,7 +98,7 @@ def _shaping_params(net: CompiledNet) -> tuple[float | None, ...]:
     )
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=2)
 def _explore_values(wiring: Wiring, initial: tuple[int, ...], values: Any, limit: int) -> Graph:
     """The markings reached under any of `values`, which are pairs of rates and parameters."""
     nets = [_host_net(wiring, initial, rates, params) for rates, params in values]
@@ -109,7 +109,7 @@ def _explore_values(wiring: Wiring, initial: tuple[int, ...], values: Any, limit
     return explore(wiring, np.array(initial, np.int64), moves, limit)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=2)
 def _explore_cover(
     wiring: Wiring, initial: tuple[int, ...], params: tuple[float | None, ...], limit: int
 ) -> Graph | None:

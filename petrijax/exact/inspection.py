@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, diags_array
 
 from petrijax.errors import ModelError, is_traced, listing
 from petrijax.exact import graph, markov
-from petrijax.exact.classes import closed_classes
+from petrijax.exact.jumps import Jumps
 from petrijax.exact.linear import censor
 from petrijax.exact.process import Process
 from petrijax.model import Net, State
@@ -74,7 +74,7 @@ class Chain:
     @cached_property
     def generator(self) -> csr_array:
         """Q, whose entry (i, j) is the rate from marking i to j, and whose rows sum to zero."""
-        rates = censor(self._jumps.matrix, np.asarray(self._jumps.timed))
+        rates = censor(self._jumps.matrix, self._jumps.timed)
         return csr_array(rates - diags_array(rates.sum(axis=1)))
 
     @cached_property
@@ -109,10 +109,10 @@ class Chain:
 
     @cached_property
     def _classes(self) -> Int[np.ndarray, " markings"]:
-        return closed_classes(self._process.jumps.matrix)
+        return self._process.jumps.closed_classes()
 
     @property
-    def _jumps(self) -> markov.Jumps:
+    def _jumps(self) -> Jumps:
         """A timeless trap has markings and bounds, but no timed behaviour."""
         return self._process.faults.refuse(self._process.jumps, self._names, True)
 

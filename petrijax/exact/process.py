@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Real
+from scipy.sparse import vstack
 
 from petrijax.errors import AnalysisError, ModelError, fail_if, is_traced, listing
-from petrijax.exact import classes
 from petrijax.exact.graph import activity
-from petrijax.exact.markov import Jumps, Mask, Path, settle
+from petrijax.exact.jumps import Jumps, rate_matrix
+from petrijax.exact.markov import AnyJumps, settle
 from petrijax.exact.search import Graph, block_size
+from petrijax.exact.traced import Mask, Path, TracedJumps
 from petrijax.model import CompiledNet, Names, State
 
 Quantity = Callable[[State], Real[Array, "*rows markings"]]
@@ -57,14 +59,12 @@ class Process:
     def __init__(self, net: CompiledNet, graph: Graph, throw: bool) -> None:
         self.net, self.graph = net, graph
         self.xp: Any = np if net.is_on_host else jnp
-        rates, tangible, unsound = map(self.xp.concatenate, zip(*self._evaluate(), strict=True))
-        jumps = Jumps(graph.source, graph.target, rates, tangible, throw)
-        reached, trapped = jumps.ask(
-            lambda jumps: classes.survey(jumps.matrix, jumps.timed), (tangible, tangible)
-        )
+        self.jumps: AnyJumps
+        self.jumps, unsound = self._concrete() if net.is_on_host else self._traced(throw)
+        tangible = self.jumps.timed
+        reached, trapped = self.jumps.survey()
         # A trap that is not reached does no harm, once it is allowed to hold mass.
-        jumps.timed = tangible | trapped
-        self.jumps = jumps
+        self.jumps.timed = tangible | trapped
         self.counted: Mask = reached & tangible
         self.faults = Faults(
             self._anywhere(reached & unsound, _invalid),
@@ -113,15 +113,30 @@ class Process:
             columns = slice(start, start + size)
             yield columns, self.net.at(markings[:, columns].astype(int))
 
-    def _evaluate(self) -> Iterator[tuple[Float[Array, " edges"], Mask, Mask]]:
-        """By block: the rates of the edges, and which markings are tangible and which unsound."""
-        _, source, _, transition = self.graph
+    def _concrete(self) -> tuple[Jumps, Mask]:
+        """The chain, and the markings in which some transition is invalid."""
+        markings, source, target, transition = self.graph
+        matrices, tangible, unsound = [], [], []
         for columns, state in self._blocks():
-            edges = slice(None)
-            if self.xp is np:
-                edges = slice(*np.searchsorted(source, np.int32([columns.start, columns.stop])))
-            rates = self._activity(state)[transition[edges], source[edges] - columns.start]
-            yield self.xp.where(rates < 0, 0, rates), ~state.vanishing(), _invalid(state).any(0)
+            rows = range(markings.shape[1])[columns]
+            edges = slice(*np.searchsorted(source, np.array([rows.start, rows.stop], np.int32)))
+            values = np.asarray(activity(state))
+            rates = values[transition[edges], source[edges] - rows.start]
+            rates[rates == np.inf] = 0
+            matrices.append(
+                rate_matrix(source[edges], target[edges], rates, rows, markings.shape[1])
+            )
+            tangible.append(~state.vanishing())
+            unsound.append(_invalid(state, values).any(axis=0))
+        return Jumps(vstack(matrices), np.hstack(tangible)), np.hstack(unsound)  # type: ignore[return-value]
+
+    def _traced(self, throw: bool) -> tuple[TracedJumps, Mask]:
+        _, source, target, transition = self.graph
+        [(_, state)] = self._blocks()
+        rates = self._activity(state)[transition, source]
+        rates = jnp.where((rates < 0) | (source == target), 0, rates)
+        jumps = TracedJumps(source, target, rates, ~state.vanishing(), throw)  # type: ignore[arg-type]
+        return jumps, _invalid(state).any(axis=0)
 
     def _activity(self, state: State) -> Float[Array, "transitions markings"]:
         """`activity`, made finite."""
@@ -155,9 +170,9 @@ class Process:
         return self.xp.stack(found).any(axis=0)
 
 
-def _invalid(state: State) -> Bool[Array, "transitions markings"]:
+def _invalid(state: State, values: Any = None) -> Bool[Array, "transitions markings"]:
     """Where a rate or weight is not a number to race with, or no weight is left to choose by."""
-    values = activity(state)
+    values = activity(state) if values is None else values
     invalid = ~((values >= 0) & (values < np.inf))
     if immediate := state.net.wiring.immediate:
         is_immediate = np.isin(np.arange(len(values)), immediate)[:, None]

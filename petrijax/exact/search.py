@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
+from numpy.typing import ArrayLike, DTypeLike
 
 from petrijax.errors import AnalysisError
 from petrijax.exact.numbering import Numbering, fingerprints
@@ -59,22 +60,36 @@ def explore(wiring: Wiring, initial: Int[np.ndarray, " places"], moves: Moves, l
     raise search.refusal(f"markings more than {most_levels:,} firings from the initial one")
 
 
+class _Columns:
+    """Arrays that grow in place, where joining their pieces would double the memory."""
+
+    def __init__(self, *dtypes: DTypeLike) -> None:
+        self.columns = [(bytearray(), dtype) for dtype in dtypes]
+
+    def append(self, *pieces: ArrayLike) -> None:
+        for (buffer, dtype), piece in zip(self.columns, pieces, strict=True):
+            buffer.extend(np.ascontiguousarray(piece, dtype).data)
+
+    def arrays(self) -> list[np.ndarray]:
+        return [np.frombuffer(buffer, dtype) for buffer, dtype in self.columns]
+
+
 class _Search:
     def __init__(
         self, wiring: Wiring, initial: Int[np.ndarray, " places"], moves: Moves, limit: int
     ) -> None:
         self.wiring, self.initial, self.moves, self.limit = wiring, initial, moves, limit
         self.steps = fingerprints(wiring.incidence)
-        self.index_type = np.min_scalar_type(len(wiring.rules))
+        index_type = np.min_scalar_type(len(wiring.rules))
         self.numbering = Numbering()
         self.numbering.add(fingerprints(initial[:, None]))
         self.expanded, self.stride = 0, 64
         self.blocks: list[Markings] = []
-        self.edges: list[tuple[np.ndarray, ...]] = []
+        self.edges = _Columns(np.int32, np.int32, index_type)
         self.frontier = [initial[:, None]]
-        # How each marking was first reached.
-        self.parents = [np.zeros(1, np.int32)]
-        self.causes = [np.zeros(1, self.index_type)]
+        # From which marking, and by which transition, each was first reached.
+        self.origins = _Columns(np.int32, index_type)
+        self.origins.append([0], [0])
 
     def expand(self) -> bool:
         """Fire all that may fire in the frontier. Returns whether that found new markings."""
@@ -86,8 +101,8 @@ class _Search:
             local, fired = np.nonzero(self.moves(block).T)
             prints = fingerprints(block).take(local, axis=0) + self.steps.take(fired, axis=0)
             target, new = self.numbering.add(prints)
-            source = (self.expanded + local).astype(np.int32)
-            self.edges.append((source, target, fired.astype(self.index_type)))
+            source = self.expanded + local
+            self.edges.append(source, target, fired)
             self.expanded += block.shape[1]
             found = block[:, local[new]] + self.wiring.incidence[:, fired[new]]
             self._keep(found, source[new], fired[new])
@@ -104,7 +119,7 @@ class _Search:
             length = np.logical_and.accumulate(self.moves(line)[fired, :-1]).sum()
             line, longest = line[:, 1 : length + 1], max(longest, length)
             numbers, new = self.numbering.add(fingerprints(line))
-            parents = np.append(number, numbers)[new].astype(np.int32)
+            parents = np.append(number, numbers)[new]
             self._keep(line[:, new], parents, np.full(len(new), fired))
         most = block_size(self.wiring)
         self.stride = int(np.clip(4 * longest, 64, most))
@@ -113,8 +128,7 @@ class _Search:
         if not found.size:
             return
         self.frontier.append(found.astype(np.min_scalar_type(found.max())))
-        self.parents.append(parents)
-        self.causes.append(causes.astype(self.index_type))
+        self.origins.append(parents, causes)
         if self.numbering.count > self.limit:
             raise self.refusal(f"more than {self.limit:,} markings")
         if found.max() > MAX_TOKENS:
@@ -132,7 +146,7 @@ class _Search:
 
     def refuse_if_unbounded(self) -> None:
         """Look behind the newest marking for firings that only add tokens, and can repeat."""
-        parents, causes = np.concatenate(self.parents), np.concatenate(self.causes)
+        parents, causes = self.origins.arrays()
         wiring, state = self.wiring, len(parents) - 1
         gain = np.zeros(len(self.initial), np.int64)
         # More tokens in a watched place might stop the firings, or let another pre-empt them.
@@ -153,7 +167,7 @@ class _Search:
             state = parents[state]
 
     def graph(self) -> Graph:
-        return Graph(np.hstack(self.blocks), *map(np.concatenate, zip(*self.edges, strict=True)))
+        return Graph(np.hstack(self.blocks), *self.edges.arrays())
 
 
 def _watched_by(rule: Rule, wiring: Wiring) -> list[int]:

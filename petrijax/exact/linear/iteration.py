@@ -38,8 +38,8 @@ class Iteration:
 
     def estimate(self, b: Vector) -> Vector:
         fits = enumerate(self._fits(b), 1)
-        visits = next(visits for count, (visits, change) in fits if change < 5 or count == 5)
-        return visits * self.level.stay
+        good = (y for k, (x, y) in fits if k == 20 or np.abs(y - x).sum() < 0.3 * y.sum())
+        return next(good) * self.level.stay
 
     def solve(self, b: Vector, transpose: bool = False) -> Vector:
         if not b.any():
@@ -55,22 +55,23 @@ class Iteration:
     @cached_property
     def _weights(self) -> Vector:
         """Visits in the shape of the slow modes, to which the hierarchy is fitted."""
-        return self.estimate(self.level.exits / self.level.stay) / self.level.stay
+        fits = enumerate(self._fits(self.level.exits / self.level.stay), 1)
+        return next(y for k, (x, y) in fits if k == 4 or np.ptp(np.log(y / x)) < 5)
 
-    def _fits(self, b: Vector) -> Iterator[tuple[Vector, float]]:
-        """Ever better visits for a positive `b`, each with its change in the logarithm."""
+    def _fits(self, b: Vector) -> Iterator[tuple[Vector, Vector]]:
+        """Ever better visits for a positive `b`, before and after each fit."""
         b = b + NEGLIGIBLE * b.max() / len(b)
         visits = np.full(len(b), b.sum() / self.level.exits.sum())
         while True:
             before = self.level.sweep(b, visits, times=12)
             visits = self.level.fitted(b, before)
-            yield visits, np.ptp(np.log(visits / before))
+            yield before, visits
 
     def _persist(self, b: Vector) -> Vector:
         """Fit again and again. That is slow, but nothing cancels, so no stiffness can spoil it."""
         changes: deque[float] = deque(maxlen=6)
-        for visits, change in islice(self._fits(b), 300):
-            changes.append(change)
+        for before, visits in islice(self._fits(b), 300):
+            changes.append(change := np.ptp(np.log(visits / before)))
             # While five fits halve the change, all those to come add up to under eight times it.
             if change < max(changes[0] / 2, 1e-13) and 8 * change < TOLERANCE:
                 return visits
@@ -79,17 +80,19 @@ class Iteration:
     def _refine(self, b: Vector, transpose: bool) -> Vector:
         """Correct a guess until each entry's error is small beside its neighbourhood."""
         level, weights = self.level, self._weights
-        y = guess = self._guess(b, transpose)
+        y = self._guess(b, transpose)
         best, stalls, gain = np.inf, 0, 1.0
         while stalls < 3:
             scale = level.sweep(np.abs(b), np.abs(y), transpose)
-            typical = scale.sum() / weights.sum() * weights
-            scale += 1e-30 * scale.max() if transpose else 1e-3 * typical
+            if transpose:
+                scale += 1e-30 * scale.max()
+            else:
+                scale += 1e-3 * scale.sum() / weights.sum() * weights
             step = level.cycle(level.residual(b, y, transpose), transpose) / scale
             seen = np.abs(step).max()
             stalled = not seen < best / 10
             if seen * gain < (ACCEPTABLE if stalled else TOLERANCE):
-                if y is not guess:
+                if best < np.inf:
                     self.solved[transpose].append((b.copy(), y.copy()))
                 return y
             best, stalls = min(best, seen), stalls + stalled

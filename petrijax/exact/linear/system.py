@@ -23,7 +23,7 @@ class Solver(Protocol):
         """The y with y A = b, or with A y = b if `transpose`."""
 
     def estimate(self, b: Vector) -> Vector:
-        """The order of magnitude of each entry of `solve(b)`, for a positive b."""
+        """The order of magnitude of the large entries of `solve(b)`, for a positive b."""
 
 
 def outflow(rates: csr_array) -> Vector:

@@ -1,0 +1,135 @@
+"""A Markov chain with concrete rates, and what is solved on it, in NumPy and SciPy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.sparse import csgraph, csr_array
+
+from petrijax.errors import AnalysisError
+from petrijax.exact import linear
+from petrijax.exact.linear import Solver, Vector, outflow, reachable, restrict, select, sources
+from petrijax.exact.stepping import Evolution, Path, Times
+
+Mask = Bool[np.ndarray, " states"]
+Labels = Int[np.ndarray, " states"]
+
+
+def rate_matrix(
+    source: Int[np.ndarray, " edges"],
+    target: Int[np.ndarray, " edges"],
+    rates: Float[np.ndarray, " edges"],
+    rows: range,
+    states: int,
+) -> csr_array:
+    """These rows of the matrix of rates between different states."""
+    moves = (source != target) & (rates != 0)
+    entries = rates[moves], (source[moves] - rows.start, target[moves])
+    return csr_array(entries, shape=(len(rows), states))
+
+
+@dataclass
+class Jumps:
+    """A chain that starts in its first state. Time passes only in the `timed` ones."""
+
+    matrix: csr_array
+    timed: Mask
+    factor: Callable[[csr_array, Vector], Solver] = linear.factor
+    xp: ClassVar[Any] = np
+
+    def total(self, values: Vector, states: Labels) -> Vector:
+        """The sum of the values that belong to each state."""
+        return np.bincount(states, values, len(self.timed))
+
+    def inflow(self, masses: Path) -> Path:
+        """The flow into each state from the others."""
+        return masses @ self.matrix
+
+    def only_from(self, states: Mask) -> "Jumps":
+        """The chain with every other state made absorbing."""
+        return replace(self, matrix=select(self.matrix, states[sources(self.matrix)]))
+
+    def restarted(self, ends: Mask) -> "Jumps":
+        """The chain that waits a time of 1 in any of `ends`, and then starts afresh."""
+        last, states = np.flatnonzero(ends).astype(np.int32), range(len(ends))
+        restarts = rate_matrix(last, 0 * last, np.ones(len(last)), states, len(states))
+        return Jumps(self.only_from(~ends).matrix + restarts, self.timed | ends)
+
+    def closed_classes(self) -> Labels:
+        """A number shared by each set of states that is never left, and -1 outside them."""
+        count, label = csgraph.connected_components(self.matrix, connection="strong")
+        if count == 1:
+            return label
+        origin = label[sources(self.matrix)]
+        is_left = np.zeros(count, bool)
+        is_left[origin[origin != label[self.matrix.indices]]] = True
+        return np.where(is_left[label], -1, label)
+
+    def survey(self) -> tuple[Mask, Mask]:
+        """The states that are reached, and those in a closed class where no time passes."""
+        reached = reachable(self.matrix, np.arange(len(self.timed)) == 0)
+        if self.timed.all():
+            return reached, ~self.timed
+        label = self.closed_classes()
+        return reached, (label >= 0) & ~np.isin(label, label[self.timed])
+
+    def balance(self) -> tuple[Vector, Labels, Mask]:
+        """Long-run probabilities within each closed class, over that of a likely state, its anchor.
+
+        Also, for each state, the anchor of a class that it leads to, and whether it lies in it.
+        Against a rare state the probabilities could overflow, and their derivatives would cancel.
+        """
+        label, leaving = self.closed_classes(), outflow(self.matrix)
+        closed, relative = label >= 0, np.zeros(len(label))
+        if (moving := closed & (leaving > 0)).any():
+            # With a leak too small to matter, each class fills up in its long-run proportions.
+            leak, inside = np.full(moving.sum(), 1e-100), restrict(self.matrix, moving)
+            relative[moving] = linear.factor(inside, leak * leaving[moving]).estimate(leak)
+        label = label[self._nearest(closed)]
+        for _ in range(4):
+            anchor = _busiest(relative * leaving, label, closed)
+            exits = (anchor == np.arange(len(anchor))) * np.where(leaving > 0, leaving, 1)
+            # What leaves an anchor by its exit is put back, so the solution is 1 there.
+            relative = self.occupancy(exits, exits[None])[0]
+            if np.all(relative * leaving <= 1e4 * leaving[anchor]):
+                return relative, anchor, closed
+        raise AnalysisError("the chain's probabilities lie too many decades apart to be computed")
+
+    def occupancy(self, exits: Vector, masses: Path, transpose: bool = False) -> Path:
+        """The time that each row's mass spends in each state, before it leaves by `exits`."""
+        if not np.isfinite(masses).all():
+            return np.full(masses.shape, np.nan)
+        # Leaving out what no mass can reach saves work, and keeps its zeros exact.
+        used = np.ones(len(exits), bool) if transpose else reachable(self.matrix, masses.any(0))
+        times = np.zeros(masses.shape)
+        if used.any():
+            solver = self.factor(restrict(self.matrix, used), exits[used])
+            for time, mass in zip(times, masses, strict=True):
+                time[used] = solver.solve(mass[used], transpose)
+        return times
+
+    def evolution(self) -> Evolution:
+        return Evolution(self.matrix, self.timed)
+
+    def path(self, start: Vector, times: Times) -> Path:
+        """The distribution over the timed states at each time."""
+        return self.evolution().path(start, times)
+
+    def _nearest(self, closed: Mask) -> Labels:
+        """For each state, the first `closed` one that it can reach."""
+        if closed.all():
+            return np.arange(len(closed))
+        options = {"unweighted": True, "min_only": True, "return_predecessors": True}
+        return csgraph.dijkstra(self.matrix.T, indices=np.flatnonzero(closed), **options)[2]
+
+
+def _busiest(visits: Vector, label: Labels, closed: Mask) -> Labels:
+    """For each state, the most visited `closed` state that has its label."""
+    visits = np.where(closed, np.nan_to_num(visits), -1)
+    most = np.zeros(label.max() + 1)
+    np.maximum.at(most, label, visits)
+    best, busiest = np.flatnonzero(visits == most[label]), np.zeros(len(most), np.int32)
+    busiest[label[best]] = best
+    return busiest[label]

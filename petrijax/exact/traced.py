@@ -1,0 +1,148 @@
+"""A Markov chain with traced rates: `Jumps` on the host, with derivatives by the adjoint."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from scipy.sparse import csr_array, diags_array
+
+from petrijax.exact.host import linear_map, on_host
+from petrijax.exact.jumps import Jumps, rate_matrix
+from petrijax.exact.linear import Solver, factor, outflow
+
+Vector = Float[Array, " states"]
+Mask = Bool[Array, " states"]
+Labels = Int[Array, " states"]
+Times = Float[Array, " times"]
+Path = Float[Array, "times states"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass
+class TracedJumps:
+    """The methods of `Jumps`, on a list of edges. One that goes nowhere must have a rate of 0."""
+
+    source: Int[Array, " edges"]
+    target: Int[Array, " edges"]
+    rates: Float[Array, " edges"]
+    timed: Mask
+    throw: bool = field(metadata={"static": True})
+    xp: ClassVar[Any] = jnp
+
+    def total(self, values: Float[Array, " values"], states: Int[Array, " values"]) -> Vector:
+        return jax.ops.segment_sum(values, states, len(self.timed))
+
+    def inflow(self, masses: Path) -> Path:
+        return jnp.zeros_like(masses).at[:, self.target].add(masses[:, self.source] * self.rates)
+
+    def drift(self, masses: Path) -> Path:
+        """The flow into each state less that out of it."""
+        flows = masses[:, self.source] * self.rates
+        return jnp.zeros_like(masses).at[:, self.target].add(flows).at[:, self.source].add(-flows)
+
+    def only_from(self, states: Mask) -> "TracedJumps":
+        return replace(self, rates=self.rates * states[self.source])
+
+    def restarted(self, ends: Mask) -> "TracedJumps":
+        others = jnp.arange(1, len(ends), dtype=self.source.dtype)
+        source, target = jnp.append(self.source, others), jnp.append(self.target, 0 * others)
+        rates = jnp.append(self.only_from(~ends).rates, ends[1:])
+        return TracedJumps(source, target, rates, self.timed | ends, self.throw)
+
+    def survey(self) -> tuple[Mask, Mask]:
+        return self.ask(Jumps.survey, (self.timed, self.timed))
+
+    def balance(self) -> tuple[Vector, Labels, Mask]:
+        like = jnp.zeros(len(self.timed)), jnp.zeros(len(self.timed), np.int32), self.timed
+        relative, anchor, closed = self.ask(Jumps.balance, like)
+        return _balanced(self, relative, anchor), anchor, closed
+
+    def occupancy(self, exits: Vector, masses: Path) -> Path:
+        def solve(transpose: bool, _: Any, rows: Path) -> Path:
+            return self.ask(partial(Jumps.occupancy, transpose=transpose), rows, exits, rows)
+
+        return jax.lax.custom_linear_solve(
+            lambda times: times * exits - self.drift(times),
+            masses,
+            partial(solve, False),
+            partial(solve, True),
+        )
+
+    def path(self, start: Vector, times: Times) -> Path:
+        return _path(self, start, times)
+
+    def ask(self, method: Callable[..., Any], like: Any, *args: Any) -> Any:
+        """A method of `Jumps`, called on the host, with no derivative."""
+        args = jax.lax.stop_gradient((self, *args))
+        return on_host(
+            lambda it, *args: method(it.concrete(), *args), like, *args, throw=self.throw
+        )
+
+    def concrete(self) -> Jumps:
+        """The same chain, once its arrays are NumPy's."""
+        arrays: Any = self.source, self.target, self.rates
+        matrix = rate_matrix(*arrays, range(len(self.timed)), len(self.timed))  # type: ignore[call-arg]
+        return Jumps(matrix, np.asarray(self.timed), _factor_once)
+
+
+def _factor_once(rates: csr_array, exits: Any) -> Solver:
+    """`factor`, remembering the last systems, which their solutions' derivatives ask for again."""
+    indices = rates.indices.astype(np.int32), rates.indptr.astype(np.int32)
+    return _factor_bytes(*(array.tobytes() for array in (exits, rates.data, *indices)))
+
+
+@lru_cache(maxsize=2)
+def _factor_bytes(exits: bytes, data: bytes, *indices: bytes) -> Solver:
+    entries = np.frombuffer(data), *(np.frombuffer(each, np.int32) for each in indices)
+    return factor(csr_array(entries, shape=(len(exits) // 8,) * 2), np.frombuffer(exits))
+
+
+@jax.custom_jvp
+def _balanced(jumps: TracedJumps, relative: Vector, anchor: Labels) -> Vector:
+    """`relative`, with the derivative that keeps it in balance and 1 at the anchors."""
+    return relative
+
+
+@_balanced.defjvp
+def _balanced_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    (jumps, _, anchor), relative = primals, _balanced(*primals)
+    leaving = jax.lax.stop_gradient(jumps.total(jumps.rates, jumps.source))
+    exits = (anchor == jnp.arange(len(anchor))) * jnp.where(leaving > 0, leaving, 1)
+    imbalance = replace(jumps, rates=tangents[0].rates).drift(relative[None])
+    return relative, jumps.occupancy(exits, imbalance)[0]
+
+
+@jax.custom_jvp
+def _path(jumps: TracedJumps, start: Vector, times: Times) -> Path:
+    like = jax.ShapeDtypeStruct((len(times), len(start)), start.dtype)
+    return jumps.ask(Jumps.path, like, start, times)
+
+
+@_path.defjvp
+def _path_jvp(primals: Any, tangents: Any) -> tuple[Path, Path]:
+    path, throw = _path(*primals), primals[0].throw
+    like = jax.ShapeDtypeStruct(path.shape, path.dtype)
+
+    def forward(fixed: Any, *changes: Any) -> Any:
+        return on_host(_tangent, [like], *fixed, *changes, throw=throw)
+
+    def backward(fixed: Any, values: Any) -> Any:
+        jumps, start, times = fixed
+        return on_host(_adjoint, [jumps.rates, start, times], *fixed, values, throw=throw)
+
+    return path, linear_map(forward, backward, primals, [tangents[0].rates, *tangents[1:]])[0]
+
+
+def _tangent(jumps: TracedJumps, start: Any, times: Any, rates: Any, *others: Any) -> Any:
+    change = replace(jumps, rates=rates).concrete().matrix
+    generator = change - diags_array(outflow(change))
+    return jumps.concrete().evolution().tangent(start, times, generator, *others)
+
+
+def _adjoint(jumps: Any, start: Any, times: Any, values: Any) -> Any:
+    return jumps.concrete().evolution().adjoint(start, times, jumps.source, jumps.target, values)
