@@ -28,7 +28,7 @@ Job = Callable[..., Tree]
 
 _CPU_BLOCK = 64  # fills the vector units, and its state stays in the nearest cache
 _GPU_NUMBERS = 2**25  # places and transitions times replicas: about a gigabyte
-_MOST_BLOCKS_A_CALL = 64  # between two looks at progress and interrupts
+_MOST_BLOCKS_A_CALL = 32  # between two looks at progress and interrupts
 
 
 def block_size(wiring: Wiring, replicas: int, platform: str) -> int:
@@ -56,7 +56,9 @@ class Layout:
         if not is_eager(args, seed, start, stop):
             return _pool((job, self.size), args, seed, start, stop, self.size)
         start, stop = int(start), int(stop)
-        span = self.size * min((stop - start) // (16 * self.size) + 1, _MOST_BLOCKS_A_CALL)
+        span = self.size * min(
+            -((start - stop) // (2 * _workers() * self.size)), _MOST_BLOCKS_A_CALL
+        )
 
         def run(first: int) -> Outcome:
             bounds = np.array([first, min(first + span, stop), self.size], np.int32)
@@ -93,8 +95,7 @@ def in_threads(work: Callable[[Any], Tree], items: Sequence[Any]) -> Iterator[Tr
         with jax.enable_x64(has_x64), jax.default_device(device):
             return work(item)
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = (cores or 1) if jax.default_backend() == "cpu" else 1
+    workers = _workers()
     threads = ThreadPoolExecutor(workers)
     try:
         with progress("Simulating", total=len(items)) as report:
@@ -107,6 +108,12 @@ def in_threads(work: Callable[[Any], Tree], items: Sequence[Any]) -> Iterator[Tr
                 report(done + 1)
     finally:
         threads.shutdown(cancel_futures=True)
+
+
+def _workers() -> int:
+    if jax.default_backend() != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @tuned_jit

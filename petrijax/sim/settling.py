@@ -46,8 +46,8 @@ def judge(
     longest = jnp.maximum(outcome.longest, 1)
     room = max_events / 10 * _ALLOWED_WIDTH / width / longest
     growth = jnp.where(doubts["slow"].any(), 8, jnp.clip(1.2 * _FEWEST_EVENTS / longest, 2, 8))
-    first_wait = 1 / jnp.where(is_enabled.any(), means["rates"].sum(), 1)
-    longer = jnp.where(time > 0, time * jnp.clip(room, 2, growth), first_wait)
+    first = 8 / jnp.where(is_enabled.any(), means["rates"].sum(), 1)
+    longer = jnp.where(time > 0, time * jnp.clip(room, 2, growth), first)
     return Verdict(
         doubts,
         is_short=(time == 0) | (is_enabled.any() & (longest < _FEWEST_EVENTS)),

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from petrijax.compiling import QUICK_TO_COMPILE, is_under_jit, jit_with_options
 from petrijax.errors import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -22,24 +23,13 @@ Report = TypeVar("Report")
 
 def is_eager(*values: Any) -> bool:
     """Whether computing with these values gives numbers at once."""
-    return not is_traced(values) and not _is_under_jit()
+    return not is_traced(values) and not is_under_jit()
 
 
 def tuned_jit(function: Function) -> Function:
-    """`jax.jit` with a static first argument, and with the CPU's widest vectors if it can.
-
-    JAX takes compiler options only on the outermost `jit`.
-    """
-    plain = jax.jit(function, static_argnums=0)
-    # The older emitters compile in half the time, and `as_one_kernel` uses them anyway.
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
-    tuned = jax.jit(function, static_argnums=0, compiler_options=options)
-
-    @functools.wraps(function)
-    def call(*args: Any) -> Any:
-        return (plain if _is_under_jit() else tuned)(*args)
-
-    return cast(Function, call)
+    """`jax.jit` with a static first argument, and with the CPU's widest vectors if it can."""
+    options = QUICK_TO_COMPILE | {"xla_cpu_prefer_vector_width": 512}
+    return jit_with_options(function, options, static_argnums=0)
 
 
 def as_one_kernel(function: Function) -> Function:
@@ -117,8 +107,3 @@ def staged(function: Function) -> Function:
         return mappable(*args)
 
     return cast(Function, call)
-
-
-def _is_under_jit() -> bool:
-    # There even an operation on a constant is traced.
-    return is_traced(jax.lax.neg(np.int32(0)))
