@@ -7,12 +7,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from petrijax import exact, fit, fluid, sim
+    from petrijax import blocks, exact, fit, fluid, moments, plot, sim, structure
     from petrijax.errors import AnalysisError, ModelError
     from petrijax.examples import example, example_names, example_text
     from petrijax.formats import load, loads, save
     from petrijax.model import Net
     from petrijax.results import Reliability, Result, compare
+    from petrijax.studies import sensitivities, sweep
     from petrijax.tables import Table
 
 __version__ = "0.1.0"
@@ -24,6 +25,7 @@ __all__ = [
     "Reliability",
     "Result",
     "Table",
+    "blocks",
     "compare",
     "exact",
     "example",
@@ -33,8 +35,13 @@ __all__ = [
     "fluid",
     "load",
     "loads",
+    "moments",
+    "plot",
     "save",
+    "sensitivities",
     "sim",
+    "structure",
+    "sweep",
 ]
 
 _HOMES = {
@@ -51,6 +58,8 @@ _HOMES = {
     "load": "formats",
     "loads": "formats",
     "save": "formats",
+    "sensitivities": "studies",
+    "sweep": "studies",
 }
 
 

@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from petrijax.errors import ModelError, is_traced, located, suggest
+from petrijax.extras import MissingExtraError
+from petrijax.model import drawing
 from petrijax.model.arguments import float_array, vector_by_name, warn_of_single_precision
 from petrijax.model.checks import check_values
 from petrijax.model.compiled import CompiledNet
@@ -182,6 +184,18 @@ class Net(eqx.Module):
                 laws[transition.name] = Number(rate)
         params = {name: plain_number(value) for name, value in self.params.items()}
         return to_document(self.declaration, params, laws)
+
+    def to_dot(self) -> str:
+        """The net's picture in Graphviz's DOT language; `pj.plot.draw` writes it to a file."""
+        return drawing.to_dot(self.declaration, self._layout, self._arrays().levels.tolist())
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        if len(self.places) + len(self.transitions) > drawing.MOST_NODES_INLINE:
+            return {}
+        try:
+            return {"image/svg+xml": drawing.render(self.to_dot(), "svg").decode()}
+        except MissingExtraError as error:
+            return {"text/plain": f"{self!r}\nTo be drawn, {error}"}
 
     def __repr__(self) -> str:
         counts = f"{len(self.places)} places, {len(self.transitions)} transitions"

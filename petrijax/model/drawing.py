@@ -1,0 +1,107 @@
+"""A net as a picture in the field's notation, laid out by Graphviz."""
+
+import html
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+from petrijax.extras import require
+from petrijax.model.declaration import Declaration, Flow, Transition
+from petrijax.model.expressions import Expression, to_text
+from petrijax.model.wiring import Layout, Rule
+
+MOST_NODES_INLINE = 200  # beyond it a layout takes long, and cannot be read in a notebook
+
+_STYLE = """\
+  graph [rankdir=LR, nodesep=0.2, ranksep=0.5, pad=0.1, bgcolor=white];
+  node [fontname=Helvetica, fontsize=10, fixedsize=shape, margin=0];
+  edge [fontname=Helvetica, fontsize=10, arrowsize=0.7, color="#8a8a8a"];"""
+_PIPE = "#2b6cb0:white:#2b6cb0"
+
+
+def to_dot(declaration: Declaration, layout: Layout, levels: list[float]) -> str:
+    """DOT text. Nodes are numbered, so that users' names stand only in escaped labels."""
+    names = declaration.names
+    lines = [
+        _line(f"p{i}", shape="circle", width=0.45, label=_label(name, _tokens(count)))
+        for i, (name, count) in enumerate(zip(names.places, layout.marking, strict=True))
+    ]
+    lines += [
+        _line(f"l{i}", shape="doublecircle", width=0.36, label=_label(name, f"{level:.3g}"))
+        for i, (name, level) in enumerate(zip(names.levels, levels, strict=True))
+    ]
+    for transition, rule in zip(declaration.transitions, layout.wiring.rules, strict=True):
+        lines += _transition(transition, rule)
+    for i, flow in enumerate(declaration.flows):
+        lines += _flow(f"f{i}", flow, names.levels)
+    return "\n".join([f"digraph {_quoted(_printable(declaration.name))} {{", _STYLE, *lines, "}\n"])
+
+
+def render(dot: str, format: str) -> bytes:
+    graph = require("pygraphviz", extra="plot").AGraph(string=dot)
+    return graph.draw(format=format, prog="dot", args="-Gdpi=144" if format == "png" else "")
+
+
+def _transition(transition: Transition, rule: Rule) -> Iterator[str]:
+    node, is_immediate = f"t{rule.position}", rule.kind == "weight"
+    look = 'width="4" bgcolor="black"' if is_immediate else 'width="12"'
+    yield _bar(node, look, _caption(transition.name, transition.guard))
+    for place, weight in rule.inputs:
+        yield _arc(f"p{place} -> {node}:bar:c", weight)
+    for place, weight in rule.outputs:
+        yield _arc(f"{node}:bar:c -> p{place}", weight)
+    for place, weight in rule.inhibitors:
+        yield _arc(f"p{place} -> {node}:bar:c", weight, arrowhead="odot", arrowsize=1)
+
+
+def _flow(node: str, flow: Flow, levels: tuple[str, ...]) -> Iterator[str]:
+    yield _bar(node, 'width="12" bgcolor="#bee3f8"', _caption(flow.name, flow.guard))
+    if flow.source:
+        yield _line(f"l{levels.index(flow.source)} -> {node}:bar:c", color=_PIPE)
+    if flow.target:
+        yield _line(f"{node}:bar:c -> l{levels.index(flow.target)}", color=_PIPE)
+
+
+def _bar(node: str, look: str, caption: list[str]) -> str:
+    """A bar above its caption, and as much space above it, so that arcs aim at the bar."""
+    tight = 'cellborder="0" cellspacing="0" cellpadding="0"'
+    bar = (
+        f'<table port="bar" fixedsize="true" height="32" {look} {tight}><tr><td></td></tr></table>'
+    )
+    text = "<br/>".join(html.escape(_printable(line)).replace("\\", "\\\\") for line in caption)
+    cells = ["<br/>".join(" " * len(caption)), bar, text]
+    table = "".join(f"<tr><td>{cell}</td></tr>" for cell in cells)
+    label = f'<table border="0" {tight}>{table}</table>'
+    return f"  {node} [shape=plain, fixedsize=false, label=<{label}>];"
+
+
+def _caption(name: str, guard: Expression | None) -> list[str]:
+    return [name, *(textwrap.wrap(f"[{to_text(guard)}]", 28, max_lines=3) if guard else [])]
+
+
+def _label(name: str, inside: str) -> str:
+    """Text for a circle's centre, and its name below; arcs would run through an `xlabel`."""
+    return f" \n \n{inside}\n \n{_printable(name)}"
+
+
+def _tokens(count: int) -> str:
+    return [" ", "●", "●●", "●\n●●", "●●\n●●"][count] if count <= 4 else str(count)
+
+
+def _arc(ends: str, weight: int, **look: Any) -> str:
+    return _line(ends, **look) if weight == 1 else _line(ends, label=f" {weight} ", **look)
+
+
+def _line(subject: str, **attributes: Any) -> str:
+    listed = ", ".join(f"{key}={_quoted(str(value))}" for key, value in attributes.items())
+    return f"  {subject} [{listed}];" if listed else f"  {subject};"
+
+
+def _quoted(text: str) -> str:
+    # Graphviz reads both backslash escapes and HTML entities in a label.
+    escaped = text.replace("&", "&amp;").replace("\\", "\\\\").replace('"', '\\"')
+    return '"' + escaped.replace("\n", "\\n") + '"'
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -1,0 +1,120 @@
+"""Charts of the engines' answers. Each takes `ax=`, and returns the axes that it drew on."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from petrijax.errors import ModelError
+from petrijax.plot.canvas import Selection, axes, chosen, legend, line_style, literals
+from petrijax.results import Reliability, Result, normal_quantile
+from petrijax.sim import Paths
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Results = Result | Mapping[str, Result]  # one, or several by label
+
+_Z95 = normal_quantile(0.95)
+
+
+def steady(results: Results, names: Selection = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Bars of steady states side by side, with the 95% intervals of simulated ones."""
+    labelled = _labelled(results, has_times=False)
+    shown = chosen(next(iter(labelled.values())), names)
+    ax = axes(ax, ylabel="long-run mean", width=max(6.4, 2 + 0.14 * len(shown) * len(labelled)))
+    width, handles = 0.8 / len(labelled), {}
+    for i, (label, result) in enumerate(labelled.items()):
+        errors = None if result.stderr is None else [_Z95 * result.stderr[name] for name in shown]
+        centres = np.arange(len(shown)) - 0.4 + (i + 0.5) * width
+        handles[label] = ax.bar(centres, [result[name] for name in shown], width, yerr=errors)
+    slanted = {"rotation": 45, "ha": "right"} if sum(map(len, shown)) > 40 else {}
+    ax.set_xticks(range(len(shown)), literals(shown), **slanted)  # type: ignore[arg-type]
+    legend(ax, handles)
+    return ax
+
+
+def transient(
+    results: Results,
+    names: Selection = None,
+    *,
+    band: Literal["interval", "std"] = "interval",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Means over time. The band is a simulation's 95% interval, or one standard deviation."""
+    if band not in ("interval", "std"):
+        raise ModelError(f"band must be 'interval' or 'std', got {band!r}")
+    labelled = _labelled(results, has_times=True)
+    ax = axes(ax, "time", "mean ± standard deviation" if band == "std" else "mean")
+    handles: dict[str, Any] = {}
+    for name in chosen(next(iter(labelled.values())), names):
+        for label, result in labelled.items():
+            spread, scale = (result.std, 1) if band == "std" else (result.stderr, _Z95)
+            margin = scale * spread[name] if spread is not None and name in spread else None
+            title = name if len(labelled) == 1 else f"{name}, {label}"
+            handles[title] = _curve(ax, result.times, result[name], margin, len(handles))
+    legend(ax, handles)
+    return ax
+
+
+def reliability(result: Reliability, *, ax: "Axes | None" = None) -> "Axes":
+    """R(t) and A(t), with the 95% intervals of simulated ones."""
+    if result.times is None:
+        raise ModelError("R(t) and A(t) can be plotted only for a result with times")
+    ax = axes(ax, "time", "probability")
+    handles: dict[str, Any] = {}
+    for title, name in (("R(t)", "reliability"), ("A(t)", "point_availability")):
+        margin = None if result.stderr is None else _Z95 * getattr(result.stderr, name)
+        handles[title] = _curve(ax, result.times, result[name], margin, len(handles))
+    legend(ax, handles)
+    return ax
+
+
+def paths(
+    result: Paths, names: Selection = None, *, replicas: int = 5, ax: "Axes | None" = None
+) -> "Axes":
+    """The paths of the first `replicas`, with a colour for each name."""
+    ax = axes(ax, "time")
+    order, handles = np.argsort(result.times), {}
+    for i, name in enumerate(chosen(result, names)):
+        steps = "default" if name in result.names.levels else "steps-post"
+        values = np.asarray(result[name])[:replicas, order].T
+        look = {"drawstyle": steps, "alpha": 0.6, "linewidth": 1, **line_style(i)}
+        handles[name] = ax.plot(result.times[order], values, **look)[0]
+    legend(ax, handles)
+    return ax
+
+
+def distribution(results: Results, place: str, *, ax: "Axes | None" = None) -> "Axes":
+    """The long-run probability of each number of tokens in a place."""
+    labelled = _labelled(results, has_times=False)
+    ax = axes(ax, f"tokens in {place}", "probability")
+    width, handles = 0.8 / len(labelled), {}
+    for i, (label, result) in enumerate(labelled.items()):
+        if not hasattr(result, "distribution"):
+            raise ModelError(f"{label!r} has no distribution; the exact engine and simulation do")
+        chances = np.asarray(result.distribution(place))
+        handles[label] = ax.bar(np.arange(len(chances)) - 0.4 + (i + 0.5) * width, chances, width)
+    ax.locator_params(axis="x", integer=True)
+    legend(ax, handles)
+    return ax
+
+
+def _labelled(results: Results, *, has_times: bool) -> Mapping[str, Result]:
+    labelled = results if isinstance(results, Mapping) else {results.engine: results}
+    if not labelled:
+        raise ModelError("there is no result to plot")
+    for label, result in labelled.items():
+        if np.ndim(result.marking) != 1 + has_times or (result.times is not None) != has_times:
+            wanted = "transient" if has_times else "steady state"
+            raise ModelError(f"this chart takes one {wanted} for each label, and {label!r} is not")
+    return labelled
+
+
+def _curve(ax: "Axes", times: Any, means: Any, margin: Any, index: int) -> Any:
+    order, style = np.argsort(times), line_style(index)
+    x, y = np.asarray(times)[order], np.asarray(means)[order]
+    if margin is not None:
+        half = np.asarray(margin)[order]
+        ax.fill_between(x, y - half, y + half, color=style["color"], alpha=0.2, linewidth=0)
+    return ax.plot(x, y, marker="o" if len(x) <= 12 else "", markersize=3, **style)[0]

@@ -1,0 +1,35 @@
+import sys
+from xml.etree import ElementTree
+
+import pytest
+
+import petrijax as pj
+from petrijax.model.expressions import quote
+
+
+def texts_in(net):
+    svg = ElementTree.fromstring(net._repr_mimebundle_()["image/svg+xml"])
+    return {element.text for element in svg.iter("{http://www.w3.org/2000/svg}text")}
+
+
+@pytest.mark.parametrize("odd", ['a"];x', "<script>", "&amp;", "\\N", "end\\", "Füllstand"])
+def test_names_are_shown_as_written(odd):
+    place, transition = f"p {odd}", f"t {odd}"
+    net = pj.Net(
+        name=odd,
+        places={place: 9},
+        transitions={transition: {"arcs": f"3 {quote(place)} ->", "rate": 1}},
+    )
+    assert {place, transition, "9"} <= texts_in(net)
+
+
+def test_notation():
+    dot = pj.example("tank_fspn").to_dot()
+    assert dot.count("doublecircle") == 1
+    assert dot.count('bgcolor="black"') == 8
+    assert dot.count("odot") == 18
+
+
+def test_notebook_without_graphviz_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pygraphviz", None)
+    assert "pip install pygraphviz" in pj.example("julvez")._repr_mimebundle_()["text/plain"]
