@@ -1,0 +1,150 @@
+"""A net's structure in one table, in a time that does not depend on how many regions it has."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from petrijax.model import Net
+from petrijax.model.expressions import quote
+from petrijax.structure.cone import Cone
+from petrijax.structure.partition import Region, region_count, region_of, regions
+from petrijax.structure.semiflows import (
+    as_integers,
+    is_conservative,
+    is_consistent,
+    is_mono_t_semiflow,
+    place_cone,
+    transition_cone,
+)
+from petrijax.tables import Cell, Table
+
+_MOST_REGIONS = 256  # each costs a linear program
+_MOST_PRINTED = 20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """A net's classes, semiflows and regions. A list that would be too long is `None`."""
+
+    net: Net
+    conservative: bool
+    consistent: bool
+    mono_t_semiflow: bool
+    p_semiflows: Int[np.ndarray, "semiflows places"] | None
+    t_semiflows: Int[np.ndarray, "semiflows transitions"] | None
+    region_count: int
+    regions: tuple[Region, ...] | None
+    initial_region: Region
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, ready for JSON. Semiflows are rows over `places` or `transitions`."""
+        return {
+            "places": list(self.net.places),
+            "transitions": list(self.net.transitions),
+            "conservative": self.conservative,
+            "consistent": self.consistent,
+            "mono_t_semiflow": self.mono_t_semiflow,
+            "p_semiflows": None if self.p_semiflows is None else self.p_semiflows.tolist(),
+            "t_semiflows": None if self.t_semiflows is None else self.t_semiflows.tolist(),
+            "region_count": self.region_count,
+            "regions": self.regions and [_plain(region) for region in self.regions],
+            "initial_region": _plain(self.initial_region),
+        }
+
+    def table(self) -> Table:
+        net = self.net
+        classes = {
+            "conservative": self.conservative,
+            "consistent": self.consistent,
+            "mono-T-semiflow": self.mono_t_semiflow,
+        }
+        rows: list[list[Cell]] = [
+            ["places", str(len(net.places))],
+            ["transitions", str(len(net.transitions))],
+            *([name, "yes" if holds else "no"] for name, holds in classes.items()),
+            *_semiflow_rows("P-semiflows", self.p_semiflows, net.places, net.marking),
+            *_semiflow_rows("T-semiflows", self.t_semiflows, net.transitions),
+            *self._region_rows(),
+            ["initial region", _described(self.initial_region, net)],
+        ]
+        return Table("Structure", ["property", "value"], rows, self._notes())
+
+    def __repr__(self) -> str:
+        return repr(self.table())
+
+    def _repr_html_(self) -> str:
+        return self.table()._repr_html_()
+
+    def _region_rows(self) -> list[list[Cell]]:
+        count = self.region_count
+        total = f"{count:,}" if count < 10**12 else f"{Decimal(count):.3g}"
+        if self.regions is None:
+            return [["regions", f"{total} (too many to examine)"]]
+        critical = sum(region.critical for region in self.regions)
+        empty = sum(region.empty for region in self.regions)
+        heading = f"{total} ({critical} critical, {empty} empty)"
+        return _listed("regions", heading, [_described(each, self.net) for each in self.regions])
+
+    def _notes(self) -> list[str]:
+        if self.region_count == 1:
+            return []
+        return ["A region is shown by the critical place of each transition with several inputs."]
+
+
+def summary(net: Net) -> Summary:
+    """The net's structure, in seconds even where its semiflows or regions are too many to list."""
+    count = region_count(net)
+    return Summary(
+        net=net,
+        conservative=is_conservative(net),
+        consistent=is_consistent(net),
+        mono_t_semiflow=is_mono_t_semiflow(net),
+        p_semiflows=_if_few(place_cone(net.wiring)),
+        t_semiflows=_if_few(transition_cone(net.wiring)),
+        region_count=count,
+        regions=tuple(regions(net)) if count <= _MOST_REGIONS else None,
+        initial_region=region_of(net),
+    )
+
+
+def _if_few(cone: Cone) -> Int[np.ndarray, "semiflows entries"] | None:
+    return None if cone.few_rays is None else as_integers(cone.few_rays)
+
+
+def _plain(region: Region) -> dict[str, Any]:
+    pairs = [list(pair) for pair in region.pt_set]
+    return {"pt_set": pairs, "critical": region.critical, "empty": region.empty}
+
+
+def _described(region: Region, net: Net) -> str:
+    joins = {net.transitions[rule.position] for rule in net.wiring.rules if len(rule.inputs) > 1}
+    pairs = ", ".join(f"{place} -> {join}" for place, join in region.pt_set if join in joins)
+    kinds = [kind for kind in ("critical", "empty") if getattr(region, kind)]
+    return (pairs or "the only one") + (f" ({', '.join(kinds)})" if kinds else "")
+
+
+def _semiflow_rows(
+    label: str,
+    semiflows: Int[np.ndarray, "semiflows entries"] | None,
+    names: Sequence[str],
+    marking: Int[np.ndarray, " entries"] | None = None,
+) -> list[list[Cell]]:
+    if semiflows is None:
+        return [[label, "left out: the search for the minimal ones is too long"]]
+
+    def written(row: Int[np.ndarray, " entries"]) -> str:
+        terms = (f"{row[i]} " * bool(row[i] != 1) + quote(names[i]) for i in np.flatnonzero(row))
+        total = "" if marking is None else f" = {row.astype(object) @ marking.astype(object)}"
+        return " + ".join(terms) + total
+
+    return _listed(label, f"{len(semiflows):,}", [written(row) for row in semiflows])
+
+
+def _listed(label: str, heading: str, lines: list[str]) -> list[list[Cell]]:
+    if len(lines) > _MOST_PRINTED:
+        lines = [*lines[:_MOST_PRINTED], f"and {len(lines) - _MOST_PRINTED:,} more"]
+    return [[label, heading], *(["", line] for line in lines)]
