@@ -1,0 +1,158 @@
+"""The simulator: beside C and rebop, on wide nets and many replicas, and with gradients.
+
+The yardstick needs gcc, and rebop comes with the `bench` extra. Speeds are of a later call than
+the first, which compiles, and count all that the call does, the choice of the warm-up too.
+"""
+
+import importlib
+import importlib.util
+import os
+import shutil
+import time
+from collections.abc import Iterator
+from statistics import geometric_mean
+from typing import Any
+
+import jax
+import numpy as np
+
+import petrijax as pj
+from benchmarks import _yardstick
+from benchmarks.harness import isolated, timed
+from petrijax.tables import Cell, Table
+
+CONTEST = [("manufacturing", {"k": 4}), ("workshop", {"k": 10}), ("julvez", {"k": 4})]
+CONTROLLED = [("manufacturing", {"k": 3}), ("workshop", {"k": 5}), ("kanban", {"t": 2})]
+GROWTH = [
+    ("kanban", {"t": 2}, {"replicas": 1024, "horizon": 20}),
+    ("ring", {"size": 20}, {"replicas": 1024, "horizon": 200}),
+    ("ring", {"size": 200}, {"replicas": 1024, "horizon": 20}),
+    ("ring", {"size": 2000}, {"replicas": 128, "horizon": 1}),
+    ("manufacturing", {"k": 4}, {"replicas": 100_000, "horizon": 10}),
+    ("manufacturing", {"k": 4}, {"replicas": 1_000_000, "horizon": 10}),
+    ("manufacturing", {"k": 4}, {"replicas": 1024, "horizon": 1000}),
+    ("manufacturing", {"k": 4}, {"replicas": 1024, "horizon": 10_000}),
+]
+
+
+def build(name: str, params: dict[str, int]) -> pj.Net:
+    if name != "ring":
+        return pj.example(name, **params)
+    pre, ones = np.eye(params["size"], dtype=int), [1] * params["size"]
+    return pj.Net.from_matrices(pre, np.roll(pre, 1, axis=0), ones, ones)
+
+
+def simulate(name: str, params: dict[str, int], options: dict[str, Any]) -> dict[str, float]:
+    net = build(name, params)
+    timing = timed(lambda: pj.sim.steady(net, key=0, **options))
+    speed = int(timing.result.events) / timing.best
+    return {"speed": speed, "seconds": timing.best, "first": timing.first}
+
+
+def speed_of_c(net: pj.Net) -> float | None:
+    if not shutil.which("gcc"):
+        return None
+    events = 100_000_000 // len(net.transitions)
+    return max(_yardstick.events_a_second(net, events) for _ in range(2))
+
+
+def speed_of_rebop(net: pj.Net) -> float | None:
+    """Mass action on the same arcs, with one more species to count the events."""
+    if not importlib.util.find_spec("rebop"):
+        return None
+    system = importlib.import_module("rebop").Gillespie()
+    for rate, takes, gives in zip(net.rates.tolist(), net.pre.T, net.post.T, strict=True):
+        reactants, products = (np.repeat(net.places, arcs).tolist() for arcs in (takes, gives))
+        system.add_reaction(rate, reactants, [*products, "events"])
+    initial = dict(zip(net.places, net.marking.tolist(), strict=True))
+    start = time.perf_counter()
+    counts = system.run(initial, tmax=2e5, nb_steps=1, rng=0)
+    return int(counts["events"][-1]) / (time.perf_counter() - start)
+
+
+def _label(name: str, params: dict[str, Any]) -> str:
+    return " ".join([name, *(f"{key}={value}" for key, value in params.items())])
+
+
+def _ratio(speed: float | None, yardstick: float | None) -> float | None:
+    return speed / yardstick if speed and yardstick else None
+
+
+def against_c() -> Table:
+    rows: list[list[Cell]] = []
+    options, ratios = {"replicas": 4096, "horizon": 2000}, []
+    for name, params in CONTEST:
+        net = build(name, params)
+        one, every = (isolated(simulate, name, params, options, cores=n)[0] for n in (1, None))
+        c = speed_of_c(net)
+        ratios.append([_ratio(s, c) for s in (speed_of_rebop(net), one["speed"], every["speed"])])
+        compiling = every["first"] - every["seconds"]
+        rows.append([_label(name, params), _ratio(c, 1e6), *ratios[-1], compiling])
+    means = [geometric_mean(each) if all(each) else None for each in zip(*ratios, strict=True)]
+    return Table(
+        "Simulation: events a second, as a multiple of one core of C",
+        ["net", "C, millions", "rebop", "one core", f"{os.cpu_count()} cores", "compile s"],
+        [*rows, ["geometric mean", None, *means, None]],
+        ["4,096 replicas, horizon 2,000, 64 bits. rebop keeps no time averages."],
+    )
+
+
+def growth() -> Table:
+    rows: list[list[Cell]] = []
+    for name, params, options in GROWTH:
+        run, process = isolated(simulate, name, params, options | {"warmup": 0})
+        c = speed_of_c(build(name, params)) if 0 < params.get("size", 0) <= 200 else None
+        speeds = [run["speed"] / 1e6, _ratio(run["speed"], c)]
+        costs = [run["first"], run["seconds"], process.peak_megabytes]
+        rows.append([_label(name, params), *options.values(), *speeds, *costs])
+    columns = ["net", "replicas", "horizon", "M events/s", "x C", "first s", "later s", "peak MB"]
+    return Table("Simulation: growth with transitions, replicas and horizon", columns, rows)
+
+
+def control_variates(keys: int = 20) -> Table:
+    rows: list[list[Cell]] = []
+    for name, params in CONTROLLED:
+        net = build(name, params)
+        exact, warmup = pj.exact.steady(net).marking, pj.sim.steady(net, key=0).warmup
+        errors, seconds = [], []
+        for controls in "none", "linear", "quadratic":
+            options = {"replicas": 1024, "horizon": 500, "warmup": warmup, "controls": controls}
+            runs = [timed(lambda: pj.sim.steady(net, key=key, **options), 0) for key in range(keys)]  # noqa: B023
+            errors.append(np.mean([((run.result.marking - exact) ** 2).sum() for run in runs]))
+            seconds.append(np.median([run.first for run in runs]))
+        gains, costs = errors[0] / np.array(errors[1:]), np.array(seconds[1:]) / seconds[0]
+        rows.append([_label(name, params), *gains, *costs])
+    return Table(
+        "Control variates: division of the marking's squared error, and multiple of the time",
+        ["net", "linear gain", "quadratic gain", "linear time", "quadratic time"],
+        rows,
+        [f"Against plain time averages: 1,024 replicas, horizon 500, {keys} keys."],
+    )
+
+
+def gradient_cost(net: pj.Net) -> float:
+    def throughput(rates: jax.Array) -> jax.Array:
+        moved = net.with_rates(rates)
+        return pj.sim.steady(moved, key=0, replicas=2048, warmup=100, horizon=1000).throughput[0]
+
+    plain, gradient = jax.jit(throughput), jax.jit(jax.grad(throughput))
+    return timed(lambda: gradient(net.rates)).best / timed(lambda: plain(net.rates)).best
+
+
+def gradients() -> Table:
+    rows = [
+        [_label(name, params), gradient_cost(build(name, params))] for name, params in CONTROLLED
+    ]
+    return Table("Simulation: the gradient for all rates", ["net", "x the value's time"], rows)
+
+
+def discrete_tank() -> Table:
+    net, hours = pj.example("tank_gspn"), np.arange(100, 1001, 100)
+    timing = timed(lambda: pj.sim.transient(net, hours, key=0, replicas=100_000))
+    rows = [["tank_gspn", timing.best, timing.first - timing.best]]
+    return Table("Immediate transitions: 100,000 runs", ["net", "seconds", "compile s"], rows)
+
+
+def run() -> Iterator[Table]:
+    for table in against_c, growth, control_variates, gradients, discrete_tank:
+        yield table()

@@ -1,0 +1,68 @@
+"""Wide nets, blocks, devices and hosts."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import petrijax as pj
+from petrijax.sim.blocks import block_size
+from tests.sim.nets import QUEUE, assert_agrees, ring
+from tests.support import ROOT
+
+
+def test_a_wide_ring_spreads_its_tokens_evenly():
+    net = ring(200).with_rates(np.tile([1, 3], 100))
+    estimate = pj.sim.steady(net, key=0, replicas=256, warmup=8, horizon=8)
+    assert estimate.marking.sum() == pytest.approx(200)
+    # 200 names, so one more standard error than usual.
+    assert np.all(abs(estimate.marking - np.tile([1.5, 0.5], 100)) < 5.5 * estimate.stderr.marking)
+
+
+def test_the_layout_for_a_gpu_gives_the_same_estimate():
+    block = block_size(QUEUE.wiring, 1000, "gpu")
+    together = pj.sim.steady(QUEUE, key=0, replicas=1000, block=block)
+    apart = pj.sim.steady(QUEUE, key=0, replicas=1000)
+    assert block == 1000
+    assert_agrees(together, {"Q": 1})
+    for ours, theirs in zip(jax.tree.leaves(together), jax.tree.leaves(apart), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-12)
+
+
+def test_it_lowers_for_cuda_without_a_callback():
+    def length(arrival):
+        net = QUEUE.with_params(arrival=arrival)
+        return pj.sim.steady(net, key=0, replicas=4096, block=4096, throw=False)["Q"]
+
+    module = jax.export.export(jax.jit(length), platforms=["cuda"])(1.0).mlir_module()
+    assert "stablehlo.while" in module
+    assert "xla_ffi_python" not in module
+    assert "xla_cpu" not in module
+
+
+def test_two_processes_of_two_devices_give_the_same_estimate():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    command = [sys.executable, "-m", "tests.sim.on_devices", str(port)]
+    workers = [
+        subprocess.Popen([*command, process], stdout=subprocess.PIPE, cwd=ROOT, env=direct)
+        for process in "01"
+    ]
+    try:
+        outputs = [worker.communicate(timeout=300)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    alone = pj.sim.steady(QUEUE, key=0, replicas=300).to_dict()
+    for output in outputs:
+        spread = json.loads(output.splitlines()[-1])
+        assert (spread["devices"], spread["events"]) == (4, alone["events"])
+        assert spread["marking"] == pytest.approx(alone["marking"], rel=1e-9)
+        assert spread["stderr"]["marking"] == pytest.approx(alone["stderr"]["marking"], rel=1e-6)
