@@ -1,5 +1,6 @@
 """NumPy functions as steps of a traced JAX program."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -23,25 +25,29 @@ def on_host(function: Callable[..., Any], like: Any, *args: Any, throw: bool) ->
     wanted, result_structure = jax.tree.flatten(shapes)
     ranks = [jnp.ndim(leaf) for leaf in leaves]
 
-    def call(*arrays: Any) -> list[np.ndarray]:
+    def call(*buffers: Any) -> list[np.ndarray]:
         # One call serves a whole batch of `vmap`, whose axes lead.
-        arrays = tuple(_widen(np.asarray(array)) for array in arrays)
+        arrays = [_widen(np.asarray(buffer)) for buffer in buffers]
         splits = [(array, array.ndim - rank) for array, rank in zip(arrays, ranks, strict=True)]
         batch = np.broadcast_shapes(*(array.shape[:axes] for array, axes in splits))
-        arrays = tuple(np.broadcast_to(array, batch + array.shape[axes:]) for array, axes in splits)
+        arrays = [np.broadcast_to(array, batch + array.shape[axes:]) for array, axes in splits]
         outputs = [np.full(batch + each.shape, _failed(each.dtype), each.dtype) for each in wanted]
         for index in np.ndindex(batch):
-            try:
+            with contextlib.suppress(*[] if throw else [AnalysisError]):
                 results = function(*structure.unflatten(array[index] for array in arrays))
-            except AnalysisError:
-                if throw:
-                    raise
-                continue
-            for output, result in zip(outputs, jax.tree.leaves(results), strict=True):
-                output[index] = result
+                for output, result in zip(outputs, jax.tree.leaves(results), strict=True):
+                    output[index] = result
         return outputs
 
-    outputs = jax.pure_callback(call, wanted, *leaves, vmap_method="expand_dims")
+    def fill(_: Any, outputs: Any, *buffers: Any) -> None:
+        for output, result in zip(outputs, call(*buffers), strict=True):
+            np.asarray(output)[...] = result
+
+    if jax.default_backend() == "cpu":
+        # `pure_callback` copies large arguments on the threads that it blocks, and can deadlock.
+        outputs = buffer_callback(fill, wanted, vmap_method="expand_dims")(*leaves)
+    else:
+        outputs = jax.pure_callback(call, wanted, *leaves, vmap_method="expand_dims")
     return result_structure.unflatten(outputs)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 from numpy.typing import ArrayLike, DTypeLike
 
-from petrijax.errors import AnalysisError
+from petrijax.errors import AnalysisError, listing
 from petrijax.exact.numbering import Numbering, fingerprints
 from petrijax.model import Rule, Wiring
 from petrijax.model.expressions import names_in
@@ -46,8 +46,8 @@ def _width(wiring: Wiring) -> int:
 def explore(wiring: Wiring, initial: Int[np.ndarray, " places"], moves: Moves, limit: int) -> Graph:
     """The markings that `moves`, which says what may fire where, leads to from `initial`."""
     search = _Search(wiring, initial, moves, limit)
-    # However narrow, a level costs as much as some hundred markings.
-    most_levels = max(limit, default_limit(wiring)) // (100 + 10 * len(wiring.rules)) + 2_000
+    # However narrow, a level costs as much as hundreds of markings.
+    most_levels = max(limit, default_limit(wiring)) // (250 + 25 * len(wiring.rules)) + 5_000
     with progress("Exploring the markings") as report:
         for level in range(1, most_levels):
             if not search.expand():
@@ -104,8 +104,10 @@ class _Search:
             source = self.expanded + local
             self.edges.append(source, target, fired)
             self.expanded += block.shape[1]
-            found = block[:, local[new]] + self.wiring.incidence[:, fired[new]]
-            self._keep(found, source[new], fired[new])
+            for first in range(0, len(new), size):
+                some = new[first : first + size]
+                found = block[:, local[some]] + self.wiring.incidence[:, fired[some]]
+                self._keep(found, source[some], fired[some])
         return bool(self.frontier)
 
     def leap(self) -> None:
@@ -154,15 +156,17 @@ class _Search:
         for index in wiring.immediate:
             rule = wiring.rules[index]
             watched[[place for place, _ in rule.inputs] + _watched_by(rule, wiring)] = True
-        for _ in range(1_000):
-            if state == 0:
-                return
-            gain += wiring.incidence[:, causes[state]]
-            watched[_watched_by(wiring.rules[causes[state]], wiring)] = True
+        fired: list[int] = []
+        while state and len(fired) < 1_000:
+            fired.append(causes[state])
+            gain += wiring.incidence[:, fired[-1]]
+            watched[_watched_by(wiring.rules[fired[-1]], wiring)] = True
             if gain.any() and gain.min() >= 0 and not gain[watched].any():
+                names = [repr(wiring.names.transitions[index]) for index in sorted(set(fired))]
                 raise AnalysisError(
                     f"the net is unbounded: place {wiring.names.places[gain.argmax()]!r} grows "
-                    f"without limit. Bound it with an inhibitor arc or a guard, or {INSTEAD}"
+                    f"without limit by firings of {listing(names)}. "
+                    f"Bound it with an inhibitor arc or a guard, or {INSTEAD}"
                 )
             state = parents[state]
 
