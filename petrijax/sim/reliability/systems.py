@@ -1,0 +1,134 @@
+"""The part of a net that decides whether it is up.
+
+A *system* is a net whose one measure is the condition `up`. It leaves out all that cannot affect
+that condition, so a block of components costs the same inside a busy line as on its own.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from petrijax.model import Net, Rule, Wiring
+from petrijax.model.declaration import Declaration
+from petrijax.model.document import to_document
+from petrijax.model.expressions import DEADLOCK, Call, Expression, Name, Number, names_in, rewrite
+
+ONE = Number(1.0)
+
+
+def system_of(net: Net, up: Expression, *, throw: bool, keep_loops: bool = False) -> Net:
+    """`keep_loops` keeps what may be a loop of immediate transitions, and so stop all time."""
+    wiring, declared = net.wiring, _without_measures(net)
+    up = _written_out(up, wiring)
+    flows = [
+        flow._replace(
+            rate=_written_out(flow.rate, wiring),
+            guard=flow.guard and _written_out(flow.guard, wiring),
+        )
+        for flow in wiring.flows
+    ]
+    # What each transition and flow changes, and what it reads.
+    actors = [(_places(wiring, rule.changes), _read_by(rule, wiring)) for rule in wiring.rules]
+    for flow in flows:
+        ends = {end for end in (flow.source, flow.target) if end}
+        actors.append((ends, ends | set(names_in(flow.rate, flow.guard))))
+
+    kept, relevant = _loops(wiring) if keep_loops else set(), set(names_in(up))
+    while True:
+        relevant.update(*(actors[index][1] for index in kept))
+        more = {index for index, (changed, _) in enumerate(actors) if changed & relevant}
+        if more <= kept:
+            break
+        kept |= more
+
+    transitions = tuple(
+        transition._replace(
+            inputs=tuple(arc for arc in transition.inputs if arc.place in relevant),
+            outputs=tuple(arc for arc in transition.outputs if arc.place in relevant),
+        )
+        for index, transition in enumerate(declared.transitions)
+        if index in kept
+    )
+    places = tuple(
+        (name, Number(float(tokens)))
+        for name, tokens in zip(net.places, net.marking, strict=True)
+        if name in relevant
+    )
+    part = replace(
+        declared,
+        places=places or ((unused_name(net, "nothing"), Number(0.0)),),
+        levels=tuple(level for level in declared.levels if level.name in relevant),
+        transitions=transitions,
+        flows=tuple(flow for index, flow in enumerate(flows, len(wiring.rules)) if index in kept),
+        measures=((unused_name(net, "up"), up),),
+    )
+    return rebuilt(net, part, throw)
+
+
+def rebuilt(net: Net, declaration: Declaration, throw: bool) -> Net:
+    """Another net with the parameters and rates of this one, which may be traced."""
+    numbers = {each.name: ONE for each in declaration.transitions if each.law is None}
+    built = Net(**to_document(declaration, net.params, numbers))
+    rates = zip(net.transitions, net.compile(throw=throw).rates, strict=True)
+    return built.with_rates({name: rate for name, rate in rates if name in built.transitions})
+
+
+def unused_name(net: Net, name: str) -> str:
+    while name in net.wiring.slots or any(flow.name == name for flow in net.wiring.flows):
+        name += "'"
+    return name
+
+
+def _without_measures(net: Net) -> Declaration:
+    """The declaration with its measures written out wherever they are used."""
+    measures = dict(zip(net.names.measures, net.wiring.measures, strict=True))
+
+    def expanded(part: Any) -> Any:
+        if isinstance(part, Name):
+            return measures.get(part.name, part)
+        return Call(part.op, tuple(map(expanded, part.args))) if isinstance(part, Call) else part
+
+    declared = net.declaration
+    transitions, levels = jax.tree.map(expanded, (declared.transitions, declared.levels))
+    return replace(declared, transitions=transitions, levels=levels, measures=())
+
+
+def _places(wiring: Wiring, arcs: tuple[tuple[int, int], ...]) -> set[str]:
+    return {wiring.names.places[place] for place, _ in arcs}
+
+
+def _read_by(rule: Rule, wiring: Wiring) -> set[str]:
+    return _places(wiring, rule.inputs + rule.inhibitors) | set(names_in(rule.guard, rule.law))
+
+
+def _loops(wiring: Wiring) -> set[int]:
+    """The immediate transitions that do not drain a place which only timed ones fill."""
+    looping = np.array(wiring.immediate, int)
+    while True:
+        changes = wiring.incidence[:, looping]
+        runs_dry = (changes[(changes <= 0).all(axis=1)] < 0).any(axis=0)
+        if not runs_dry.any():
+            return set(looping.tolist())
+        looping = looping[~runs_dry]
+
+
+def _written_out(expression: Expression, wiring: Wiring) -> Expression:
+    """`deadlock` in terms of places, so that it keeps its meaning when transitions are added."""
+
+    def enabling(rule: Rule) -> Expression:
+        tests = [
+            Call(comparison, (Name(wiring.names.places[place]), Number(float(weight))))
+            for comparison, arcs in ((">=", rule.inputs), ("<", rule.inhibitors))
+            for place, weight in arcs
+        ]
+        return Call("and", (*tests, rule.guard or ONE)) if tests else rule.guard or ONE
+
+    def written(part: Expression) -> Expression:
+        if part != DEADLOCK:
+            return part
+        any_enabled = Call("or", (*map(enabling, wiring.rules), Number(0.0)))
+        return Call("not", (any_enabled,)) if wiring.rules else ONE
+
+    return rewrite(expression, written)
