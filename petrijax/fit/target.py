@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from petrijax import fluid
+from petrijax import fluid, ode
 from petrijax.errors import AnalysisError, ModelError, is_traced
 from petrijax.fluid.equation import ContinuousNet
 from petrijax.fluid.questions import continuous_net
@@ -79,7 +79,7 @@ def read_target(net: Net, target: Result) -> Target:
     for name in np.array(net.places + net.transitions)[~np.isfinite(values)]:
         raise ModelError(f"the target's value for {str(name)!r} is not a finite number")
 
-    noise = np.sum((1e3 * float(jnp.finfo(float).eps) * values) ** 2)
+    noise = np.sum((16 * ode.rounding() * values) ** 2)
     if (stderr := getattr(target, "stderr", None)) is not None:
         noise += np.nansum(np.concatenate([stderr.marking, stderr.throughput]) ** 2)
     # An estimate of nearly nothing may come out just below it.

@@ -22,6 +22,9 @@ class ContinuousNet(ode.System):
     """dm/dt = W x(m), where the net's rates are the maximal speeds."""
 
     net: CompiledNet
+    # Places that nothing can ever fill. They are kept empty, or else a solver's error could seed a
+    # growth there, as of an epidemic with nobody infected.
+    is_dry: Bool[Array, " places"] | None = None
 
     @property
     def directions(self) -> Float[np.ndarray, "places transitions"]:
@@ -35,17 +38,18 @@ class ContinuousNet(ode.System):
         return ContinuousNet(replace(self.net, rates=speeds))
 
     def flows(self, y: Marking) -> Float[Array, " transitions"]:
-        # A solver's step may overshoot an empty place. A `rate` then flows backwards, which is
-        # smooth and mends the fault; a hazard might make it worse, or be NaN.
-        flows = self.net.at(y, continuous=True).rates()
-        is_hazard = hazards(self.net.wiring)
-        if not is_hazard.any():
+        state = self.net.at(y, continuous=True)
+        flows = state.rates()
+        if not hazards(self.net.wiring).any():
             return flows
-        state = self.net.at(jnp.where(y < 0, 0, y), continuous=True)
-        laws = state.rates()
+        # Inside a step a place may be overdrawn. Flows then go on smoothly, where they are defined.
+        flows = jnp.where((y < 0).any() & jnp.isnan(flows), 0, flows)
         # A*(A - 1) dips below zero between two markings at which the transition cannot fire.
-        laws = jnp.where((laws < 0) & (state.degrees() < 1), 0, laws)
-        return jnp.where(is_hazard, laws, flows)
+        degrees = state.degrees()
+        return jnp.where((flows < 0) & (degrees >= 0) & (degrees < 1), 0, flows)
+
+    def project(self, y: Marking) -> Marking:
+        return jnp.maximum(y if self.is_dry is None else jnp.where(self.is_dry, 0, y), 0)
 
     def admits(self, y: Marking) -> Bool[Array, ""]:
         if not hazards(self.net.wiring).any():
@@ -56,7 +60,13 @@ class ContinuousNet(ode.System):
         """Where the net comes to rest, starting from `marking`."""
         # Hazards bring the oscillations and narrow basins that a rough path could miss.
         is_tame = not hazards(self.net.wiring).any()
-        return ode.limit(self, marking, rough_first=is_tame, known=known)
+        return ode.limit(self._starting_from(marking), marking, rough_first=is_tame, known=known)
+
+    def trajectory(
+        self, marking: Marking, times: Float[Array, " times"]
+    ) -> tuple[Float[Array, "times places"], ode.Outcome]:
+        """The markings at `times`, starting from `marking`."""
+        return ode.trajectory(self._starting_from(marking), marking, times)
 
     def failures(self, outcome: ode.Outcome) -> Bool[Array, " failures"]:
         """A flag for each of the `failure_messages`."""
@@ -72,16 +82,32 @@ class ContinuousNet(ode.System):
             ]
         )
 
+    def _starting_from(self, marking: Marking) -> "ContinuousNet":
+        equation, wiring = jax.lax.stop_gradient(self), self.net.wiring
+
+        def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            is_dry, _ = carry
+            is_fed = ~((wiring.pre > 0) & is_dry[:, None]).any(axis=0) & (equation.net.rates > 0)
+            # A hazard need not vanish with its input places; try it in some other marking.
+            may_flow = is_fed | (equation.flows(jnp.where(is_dry, 0, np.e)) != 0)
+            is_filled = is_dry & ((wiring.incidence != 0) & may_flow[None, :]).any(axis=1)
+            return is_dry & ~is_filled, is_filled.any()
+
+        start = marking <= 0, jnp.array(True)
+        return replace(self, is_dry=jax.lax.while_loop(lambda carry: carry[1], spread, start)[0])
+
     def _overdraws(self, y: Marking) -> Bool[Array, " transitions"]:
         """Which transitions go on taking from a place that has run dry."""
-        change = jnp.asarray(self.directions, float) * self.flows(jnp.maximum(y, 0))[None, :]
-        is_overdrawn = (y < -1e-9) & (change.sum(axis=1) < 0)
+        change = jnp.asarray(self.directions, float) * self.flows(y)[None, :]
+        is_overdrawn = (y <= 0) & (
+            change.sum(axis=1) < -ode.rounding() * jnp.abs(change).sum(axis=1)
+        )
         return (is_overdrawn[:, None] & (change < 0)).any(axis=0)
 
     def _runs_backwards(self, y: Marking) -> Bool[Array, " transitions"]:
         """Which hazards are negative by more than an error in the marking could explain."""
         flows, slopes = ode.flows_and_slopes(self, y)
-        margin = float(jnp.finfo(float).eps) ** 0.5 * jnp.abs(slopes) @ (1 + jnp.abs(y))
+        margin = ode.rounding() ** 0.5 * jnp.abs(slopes) @ (1 + jnp.abs(y))
         return hazards(self.net.wiring) & (flows < -margin)
 
 

@@ -66,8 +66,6 @@ def continuous_net(net: Net, *, throw: bool = True) -> ContinuousNet:
 
 def result_at(equation: ContinuousNet, marking: Marking) -> FluidResult:
     """What the continuous net shows in one marking."""
-    # An overshoot below zero is within the solver's tolerance, and its derivative is still right.
-    marking = marking - jax.lax.stop_gradient(jnp.minimum(marking, 0))
     measures = equation.net.at(marking, continuous=True).measures()
     return FluidResult(equation.net.names, marking, equation.flows(marking), measures)
 

@@ -33,14 +33,13 @@ class Schedule(NamedTuple):
             # Selections, because a clip would halve the derivative by a time at its bound.
             since = jnp.where(times < start, 0, jnp.where(times > end, end, times) - start)
             length = jnp.where(end > times.max(), 0, end - start)
-            markings, outcome = ode.trajectory(
-                equation.with_speeds(speeds), marking, jnp.append(since, length)
-            )
+            phase_equation = equation.with_speeds(speeds)
+            markings, outcome = phase_equation.trajectory(marking, jnp.append(since, length))
             return markings[-1], (markings[:-1], outcome)
 
         starts, ends = jnp.append(0, self.switch_times), jnp.append(self.switch_times, jnp.inf)
         if len(starts) == 1:
-            return ode.trajectory(equation.with_speeds(self.speeds[0]), equation.start, times)
+            return equation.with_speeds(self.speeds[0]).trajectory(equation.start, times)
         _, (markings, outcomes) = jax.lax.scan(run, equation.start, (self.speeds, starts, ends))
         first_failure = jnp.argmax((outcomes.status != ode.Status.SOLVED).at[-1].set(True))
         outcome = jax.tree.map(lambda leaf: leaf[first_failure], outcomes)

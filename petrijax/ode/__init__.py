@@ -6,6 +6,6 @@ The deterministic engines describe their equation as a `System` and ask for its 
 
 from petrijax.ode.derivatives import limit, trajectory
 from petrijax.ode.integration import Outcome, Status
-from petrijax.ode.system import System, flows_and_slopes
+from petrijax.ode.system import System, flows_and_slopes, rounding
 
-__all__ = ["Outcome", "Status", "System", "flows_and_slopes", "limit", "trajectory"]
+__all__ = ["Outcome", "Status", "System", "flows_and_slopes", "limit", "rounding", "trajectory"]

@@ -14,6 +14,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from petrijax.ode.integration import (
+    FINE,
+    ORDINARY,
+    ROUGH,
     Outcome,
     Status,
     follow,
@@ -21,9 +24,9 @@ from petrijax.ode.integration import (
     row_sizes,
     settle,
 )
-from petrijax.ode.system import Reduced, State, System, reduce
+from petrijax.ode.system import State, System, linearise
 
-Problem = tuple[Reduced, State]
+Problem = tuple[System, State]
 
 
 def trajectory(
@@ -33,7 +36,7 @@ def trajectory(
     if not system.directions.any():
         return jnp.broadcast_to(y0, (len(times), len(y0))), _unmoved(y0)
     fixed_times = jax.lax.stop_gradient(times)
-    states, outcome = _trajectory((reduce(system, y0), y0), fixed_times, max_steps=max_steps)
+    states, outcome = _trajectory((system, y0), fixed_times, max_steps=max_steps)
 
     def velocity(y: State) -> State:
         return jnp.asarray(system.directions, float) @ system.flows(y)
@@ -48,24 +51,26 @@ def limit(
     system: System,
     y0: State,
     *,
-    max_steps: int = 20_000,
+    max_steps: int = 40_000,
     rough_first: bool = False,
     known: Outcome | None = None,
 ) -> Outcome:
     """The state to which the system tends from `y0`, to the precision of the arithmetic.
 
-    With `rough_first` the path is followed to 1e-4 only, which is several times faster, and again
-    with care if it ends on a continuum of equilibria. That suits a system unless it oscillates
-    faintly or passes close to the edge of a basin.
+    The path is followed to 1e-8, and again with more care if it ends on a continuum of equilibria.
+    `rough_first` makes that 1e-4, which is several times faster. It suits a system that neither
+    oscillates faintly nor passes close to the edge of a basin.
 
     Given the `known` outcome of the same call, this only supplies its derivatives. They compile
     with no solver at all if its `on_continuum` is Python's `False`.
     """
     if not system.directions.any():
         return _unmoved(y0)
-    problem = reduce(system, y0), y0
+    problem = system, y0
     if known is None:
-        known = settle(*jax.lax.stop_gradient(problem), max_steps, rough_first=rough_first)
+        known = settle(
+            *jax.lax.stop_gradient(problem), max_steps, ROUGH if rough_first else ORDINARY
+        )
     return known._replace(state=_limit(problem, known, max_steps=max_steps))
 
 
@@ -95,20 +100,20 @@ def _limit(problem: Problem, outcome: Outcome, *, max_steps: int) -> State:
 def _limit_jvp(primals: Any, tangents: Any, *, max_steps: int) -> tuple[State, State]:
     """The path decides where on a continuum the limit lies; the equation at rest does the rest."""
     (problem, outcome), (tangent, _) = primals, tangents
-    term, y = problem[0], _limit(problem, outcome, max_steps=max_steps)
+    system, y = problem[0], _limit(problem, outcome, max_steps=max_steps)
 
     def path(problem: Problem) -> tuple[State, None]:
         if outcome.on_continuum is False:
             return problem[1], None
         wanted = outcome.on_continuum & (outcome.status == Status.SOLVED)
-        return settle(*problem, max_steps, rough_first=False, wanted=wanted).state, None
+        return settle(*problem, max_steps, FINE, wanted).state, None
 
     moved, _ = _push_forward(path, problem, tangent)
-    _, imbalance = eqx.filter_jvp(
-        lambda term, y: term.vf(0, y, None), (term, y), (tangent[0], moved)
+    _, flow_changes = eqx.filter_jvp(
+        lambda system, y: system.flows(y), (system, y), (tangent[0], moved)
     )
 
-    here = term.linearise(y)
+    here = linearise(system, y)
     left, right, is_null = null_spaces(here)
     sizes = row_sizes(here)[:, None]
     inverse = jnp.linalg.inv(here.jacobian / sizes + left @ right.T) / sizes.T
@@ -116,7 +121,7 @@ def _limit_jvp(primals: Any, tangents: Any, *, max_steps: int) -> tuple[State, S
     kept = (left / sizes).T
     kept /= jnp.where(is_null, jnp.abs(kept).max(axis=1), 1)[:, None]
     inverse -= right @ jnp.linalg.pinv(kept @ right) @ kept @ inverse
-    return y, moved - term.basis @ (inverse @ imbalance)
+    return y, moved - here.basis @ (inverse @ (here.mixing @ flow_changes))
 
 
 def _push_forward(

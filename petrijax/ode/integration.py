@@ -8,15 +8,26 @@ import diffrax
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
+from scipy.linalg import null_space
 
-from petrijax.ode.rosenbrock import FLOOR, HALTED, Rosenbrock, is_huge
-from petrijax.ode.system import Linearisation, Reduced, State, System, rounding
+from petrijax.ode.rosenbrock import FLOOR, HALTED, Rosenbrock, SystemTerm, is_huge
+from petrijax.ode.system import (
+    Linearisation,
+    State,
+    System,
+    largest,
+    linearise,
+    rounding,
+    shortest_time,
+)
 
-_ROUGH = 1e-4
+# Relative tolerances. A limit needs less, unless it depends on the path; there a kink leaves an
+# error in the derivatives of about the square root of the tolerance.
+ROUGH, ORDINARY, FINE = 1e-4, 1e-8, 1e-11
+_TRANSIENT = 1e-10
 # The clock restarts with each leg, so a late kink can still be crossed in short steps.
 _STEPS_A_LEG = 256
 _FIRST_STEP = 0.05  # of the shortest time scale
-_FOR_EVER = 1e30
 # Steps are chosen for the state alone. Legs that lengthen no faster than this also resolve the
 # tangents of a state that hardly moves.
 _LEG_GROWTH = 1.25
@@ -50,21 +61,18 @@ class _Progress(NamedTuple):
     halted: Bool[Array, ""]
 
 
-def _fine_tolerance() -> float:
-    return max(1e-9, rounding())
-
-
 def follow(
-    term: Reduced, y0: State, times: Float[Array, " times"], max_steps: int
+    system: System, y0: State, times: Float[Array, " times"], max_steps: int
 ) -> tuple[Float[Array, "times state"], Outcome]:
     """The states at `times`, which may come in any order."""
+    shortest = shortest_time(system, y0)
     budget = max_steps + len(times)
 
     def reach(start: _Progress, target: Array) -> tuple[_Progress, State]:
         def leg(now: _Progress) -> _Progress:
-            end = jnp.minimum(target, _LEG_GROWTH * now.time + _FIRST_STEP * term.shortest)
+            end = jnp.minimum(target, _LEG_GROWTH * now.time + _FIRST_STEP * shortest)
             span = end - now.time
-            solution = _solve(term.in_units_of(span), now.state, _fine_tolerance(), settles=False)
+            solution = _solve(SystemTerm(system, span), now.state, _TRANSIENT, settles=False)
             part = solution.ts[0]
             return _after(now, solution, jnp.where(part == 1, end, now.time + part * span))
 
@@ -76,35 +84,41 @@ def follow(
 
     order = jnp.argsort(times)
     end, states = jax.lax.scan(reach, _start(y0), times[order])
-    status = _status(term.system, end.state, end.time >= times.max())
+    status = _status(system, end.state, end.time >= times.max())
     return states[jnp.argsort(order)], Outcome(end.state, status, end.time, jnp.array(False))
 
 
 def settle(
-    term: Reduced, y0: State, max_steps: int, *, rough_first: bool, wanted: Any = True
+    system: System, y0: State, max_steps: int, tolerance: float, wanted: Any = True
 ) -> Outcome:
     """The state in which the system comes to rest; or `y0`, at no cost, unless `wanted`."""
+    shortest = shortest_time(system, y0)
     start = _start(y0), jnp.zeros(())
 
     def leg(carry: tuple[_Progress, Array, Array, Array]) -> tuple[_Progress, Array, Array, Array]:
         now, arrival, is_rough, _ = carry
-        tolerance = jnp.where(is_rough, _ROUGH, _fine_tolerance())
-        solution = _solve(term.in_units_of(term.shortest), now.state, tolerance, settles=True)
+        allowed = jnp.where(is_rough, tolerance, FINE)
+        solution = _solve(SystemTerm(system, shortest), now.state, allowed, settles=True)
         last_move = solution.solver_state
-        arrival = jnp.where(last_move > 0, now.time + term.shortest * last_move, arrival)
-        now = _after(now, solution, now.time + term.shortest * solution.ts[0])
-        on_continuum = null_spaces(term.linearise(jax.lax.stop_gradient(now.state)))[2].any()
-        # There the limit depends on the path, so start again and follow that with care.
-        again = is_rough & now.halted & on_continuum
+        arrival = jnp.where(last_move > 0, now.time + shortest * last_move, arrival)
+        now = _after(now, solution, now.time + shortest * solution.ts[0])
+        on_continuum = null_spaces(linearise(*jax.lax.stop_gradient((system, now.state))))[2].any()
+        # A rough path spoils the limit on a continuum, or where projections have added tokens.
+        again = is_rough & now.halted & (on_continuum | _has_leaked(system, y0, now.state))
         now, arrival = jax.tree.map(partial(jnp.where, again), start, (now, arrival))
         return now, arrival, is_rough & ~again, on_continuum
 
     def goes_on(carry: tuple[_Progress, Array, Array, Array]) -> Array:
         return wanted & ~carry[0].halted & (carry[0].steps < max_steps)
 
-    first = *start, jnp.array(rough_first), jnp.array(False)
+    first = *start, jnp.array(tolerance > max(FINE, rounding())), jnp.array(False)
     end, arrival, _, on_continuum = jax.lax.while_loop(goes_on, leg, first)
-    return Outcome(end.state, _status(term.system, end.state, end.halted), arrival, on_continuum)
+    return Outcome(end.state, _status(system, end.state, end.halted), arrival, on_continuum)
+
+
+def _has_leaked(system: System, y0: State, y: State) -> Bool[Array, ""]:
+    leaks = (y - y0) @ jnp.asarray(null_space(system.directions.T))
+    return jnp.any(jnp.abs(leaks) > max(10 * FINE, rounding()) * (1 + jnp.abs(y0).max()))
 
 
 def row_sizes(here: Linearisation) -> Float[Array, " reduced"]:
@@ -124,16 +138,17 @@ def null_spaces(
     return jnp.where(is_null[None, :], left, 0), jnp.where(is_null[None, :], right.T, 0), is_null
 
 
-def _solve(term: Reduced, y0: State, tolerance: Any, *, settles: bool) -> Any:
+def _solve(term: SystemTerm, y0: State, tolerance: Any, *, settles: bool) -> Any:
     """One leg, on a clock that the caller has scaled.
 
     Constant times spare diffrax the checks that would put a host callback in the compiled code.
     """
+    tolerance = jnp.maximum(tolerance, rounding())
     return diffrax.diffeqsolve(
         term,
         Rosenbrock(tolerance, settles),
         t0=0.0,
-        t1=_FOR_EVER if settles else 1.0,
+        t1=largest() ** 0.75 if settles else 1.0,
         dt0=_FIRST_STEP if settles else 1.0,
         y0=y0,
         saveat=diffrax.SaveAt(t1=True, solver_state=True),

@@ -11,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from petrijax.ode.system import Linearisation, Reduced, State, rounding
+from petrijax.ode.system import (
+    Linearisation,
+    State,
+    System,
+    largest,
+    linearise,
+    rounding,
+    with_value,
+)
 
 # A solver can end a solve only with one of diffrax's failures, so this one stands for a halt.
 HALTED = diffrax.RESULTS.dt_min_reached
@@ -55,15 +63,31 @@ _C = _strictly_lower(
 # fmt: on
 
 
+class SystemTerm(diffrax.AbstractTerm):
+    """A system as diffrax takes it, on a clock whose unit of time is `unit`."""
+
+    system: System
+    unit: Float[Array, ""]
+
+    def vf(self, t: Any, y: State, args: Any) -> Float[Array, " flows"]:
+        return self.unit * self.system.flows(y)
+
+    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
+        return t1 - t0
+
+    def prod(self, vf: Float[Array, " flows"], control: Any) -> State:
+        return jnp.asarray(self.system.directions, float) @ (vf * control)
+
+
 class Rosenbrock(diffrax.AbstractAdaptiveSolver):
-    """An L-stable method of order 5 for a `Reduced` term.
+    """An L-stable method of order 5 for a `SystemTerm`.
 
     It halts in a state that is not viable and, if `settles`, in one at rest: checks which a
     `diffrax.Event` could make only with a second Jacobian. Its own state is the time at which the
     last visible move ended.
     """
 
-    term_structure: ClassVar = Reduced
+    term_structure: ClassVar = SystemTerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
     tolerance: Float[Array, ""]
@@ -85,19 +109,22 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple[State, State, dict[str, State], Float[Array, ""], diffrax.RESULTS]:
-        term = terms.term
-        here = term.linearise(y0)
-        y1, error, euler_move = _step(term, y0, here, t1 - t0)
+        system = terms.term.system
+        here = linearise(system, y0, terms.term.unit)
+        y1, error, euler_move = _step(system, y0, here, t1 - t0)
         if self.settles:
             # The method's stages overshoot, and could circle an equilibrium near a kink for ever.
             # A long Euler step is Newton's, which lands on it.
             is_close = jnp.all(jnp.abs(euler_move) <= self.allowance(y0))
             y1, error = jnp.where(is_close, y0 + euler_move, y1), jnp.where(is_close, 0, error)
+        projected = system.project(y1)
+        y1, error = with_value(y1, projected), jnp.maximum(error, jnp.abs(projected - y1))
 
         at_rest = here.is_at_rest()
-        halts = ~is_viable(term, y0, here) | (at_rest & self.settles)
+        is_viable = system.admits(y0) & jnp.isfinite(here.rates).all() & ~is_huge(y0)
+        halts = ~is_viable | (at_rest & self.settles)
         # Rounding must not carry a state along a continuum of equilibria. Its tangents go on.
-        y1 = jnp.where(at_rest, jax.lax.stop_gradient(y0) + (y1 - jax.lax.stop_gradient(y1)), y1)
+        y1 = jnp.where(at_rest, with_value(y1, y0), y1)
         y1 = jnp.where(halts, y0, y1)
         error = jnp.where(halts | at_rest, 0, error)
 
@@ -106,20 +133,15 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         return y1, error, {"y0": y0, "y1": y1}, jnp.where(moved, t1, solver_state), result
 
 
-def is_viable(term: Reduced, y: State, here: Linearisation) -> Bool[Array, ""]:
-    """Whether the solution can go on from `y`."""
-    return term.system.admits(y) & jnp.isfinite(here.rates).all() & ~is_huge(y)
-
-
 def is_huge(y: State) -> Bool[Array, ""]:
     """Whether a state is past any limit that could be meant, though still far from overflow."""
-    return jnp.abs(y).max() > float(jnp.finfo(float).max) ** 0.1 * 1e10
+    return jnp.abs(y).max() > largest() ** 0.1 * 1e10
 
 
 def _step(
-    term: Reduced, y0: State, here: Linearisation, step: Float[Array, ""]
+    system: System, y0: State, here: Linearisation, step: Float[Array, ""]
 ) -> tuple[State, State, State]:
-    """The next state, its error beyond rounding, and the implicit Euler move of the first stage."""
+    """The next state, its error beyond rounding, and the move of an implicit Euler step."""
     stiffness = jax.lax.stop_gradient(step * _GAMMA * here.gross)
     # The rounding term keeps the matrix regular on a continuum of equilibria, at any step.
     matrix = jnp.diag(1 + rounding() * stiffness) - step * _GAMMA * here.jacobian
@@ -129,12 +151,13 @@ def _step(
 
     def stage(carry: tuple[Array, State], row: tuple[Array, ...]) -> tuple[Any, None]:
         (stages, _), (index, a, c) = carry, row
-        y = y0 + term.basis @ (a @ stages)
-        increment = inverse @ (step * term.vf(0, y, None) + c @ stages)
+        y = y0 + here.basis @ (a @ stages)
+        increment = inverse @ (step * (here.mixing @ system.flows(y)) + c @ stages)
         return (stages.at[index].set(increment), y), None
 
     tableau = jnp.arange(len(_A)), jnp.asarray(_A), jnp.asarray(_C)
     (stages, last), _ = jax.lax.scan(stage, (jnp.zeros((len(_A), len(scale))), y0), tableau)
-    correction = term.basis @ stages[-1]
-    noise = jnp.abs(term.basis) @ (jnp.abs(inverse) @ (step * here.noise))
-    return last + correction, jnp.maximum(jnp.abs(correction) - noise, 0), term.basis @ stages[0]
+    correction = here.basis @ stages[-1]
+    noise = jnp.abs(here.basis) @ (jnp.abs(inverse) @ (step * here.noise))
+    euler_move = here.basis @ stages[0]
+    return last + correction, jnp.maximum(jnp.abs(correction) - noise, 0), euler_move

@@ -1,10 +1,8 @@
 """An equation dy/dt = directions @ flows(y), and its reduced coordinates."""
 
 import abc
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,7 +14,16 @@ State = Float[Array, " state"]
 
 def rounding() -> float:
     """The relative size under which a difference is put down to rounding."""
-    return 16 * float(jnp.finfo(float).eps)
+    return 16 * float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def largest() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).max)
+
+
+def with_value(x: Array, value: Array) -> Array:
+    """`value`, with the derivative of `x`."""
+    return jax.lax.stop_gradient(value) + (x - jax.lax.stop_gradient(x))
 
 
 class System(eqx.Module):
@@ -39,10 +46,20 @@ class System(eqx.Module):
         """Whether `y` is a meaningful state. Solving stops where it is not."""
         return jnp.array(True)
 
+    def project(self, y: State) -> State:
+        """The nearest state that the true solution could be in. It is taken after each step."""
+        return y
+
 
 class Linearisation(NamedTuple):
-    """The reduced equation in one state."""
+    """A system near one state, as dy/dt = basis @ mixing @ flows(y) with a basis of full rank.
 
+    Conserved quantities then leave no zero eigenvalue in the Jacobian. Only increments are reduced:
+    the state keeps its own coordinates, so that a nearly empty place keeps its digits.
+    """
+
+    basis: Float[Array, "state reduced"]
+    mixing: Float[Array, "reduced flows"]
     rates: Float[Array, " reduced"]
     noise: Float[Array, " reduced"]  # how much of each rate may be rounding error
     jacobian: Float[Array, "reduced reduced"]
@@ -53,62 +70,49 @@ class Linearisation(NamedTuple):
         return jnp.all(jnp.abs(self.rates) <= self.noise)
 
 
-class Reduced(diffrax.AbstractTerm):
-    """A system as dy/dt = basis @ mixing @ flows(y), where the basis has full rank.
+def linearise(system: System, y: State, unit: Float[Array, ""] | float = 1.0) -> Linearisation:
+    """The reduced equation in the state `y`, on a clock whose unit of time is `unit`."""
+    flows, slopes = flows_and_slopes(system, y)
+    # The floor lets a state that decays to zero arrive.
+    sizes = jnp.abs(flows) + jnp.abs(slopes) @ (jnp.abs(y) + rounding())
+    basis, mixing = _factorise(system.directions, jax.lax.stop_gradient(sizes))
+    mixing *= unit
+    return Linearisation(
+        basis,
+        mixing,
+        rates=mixing @ flows,
+        noise=rounding() * (jnp.abs(mixing) @ sizes),
+        jacobian=mixing @ (slopes @ basis),
+        gross=jnp.abs(mixing) @ (jnp.abs(slopes) @ jnp.abs(basis).sum(axis=1)),
+    )
 
-    Conserved quantities then leave no zero eigenvalue in the Jacobian. Only increments are reduced:
-    the state keeps its own coordinates, so that a nearly empty place keeps its digits.
+
+def _factorise(
+    directions: Float[np.ndarray, "state flows"], sizes: Float[Array, " flows"]
+) -> tuple[Float[Array, "state reduced"], Float[Array, "reduced flows"]]:
+    """directions = basis @ mixing, by an elimination that takes the largest flows first.
+
+    The rate of a slow coordinate then involves no large flow, whose rounding error could drown it.
     """
-
-    system: System
-    basis: Float[Array, "state reduced"]
-    mixing: Float[Array, "reduced flows"]
-    shortest: Float[Array, ""]  # the shortest time scale at the start
-
-    def vf(self, t: Any, y: State, args: Any) -> Float[Array, " reduced"]:
-        return self.mixing @ self.system.flows(y)
-
-    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
-        return t1 - t0
-
-    def prod(self, vf: Float[Array, " reduced"], control: Any) -> State:
-        return self.basis @ (vf * control)
-
-    def in_units_of(self, time: Float[Array, ""]) -> "Reduced":
-        """The same equation on a clock whose unit is `time`."""
-        return replace(self, mixing=self.mixing * time, shortest=self.shortest / time)
-
-    def linearise(self, y: State) -> Linearisation:
-        flows, slopes = flows_and_slopes(self.system, y)
-        # The floor lets a state that decays to zero arrive.
-        uncancelled = jnp.abs(flows) + jnp.abs(slopes) @ (jnp.abs(y) + rounding())
-        return Linearisation(
-            rates=self.mixing @ flows,
-            noise=rounding() * jnp.abs(self.mixing) @ uncancelled,
-            jacobian=self.mixing @ (slopes @ self.basis),
-            gross=jnp.abs(self.mixing) @ (jnp.abs(slopes) @ jnp.abs(self.basis).sum(axis=1)),
-        )
-
-
-def reduce(system: System, y: State) -> Reduced:
-    """Coordinates that part the time scales in the state `y`.
-
-    The basis is the fastest independent flows. The rate of a slow coordinate then involves no fast
-    flow, whose rounding error could drown it.
-    """
-    flows, slopes = flows_and_slopes(*jax.lax.stop_gradient((system, y)))
-    paces = jnp.abs(slopes).sum(axis=1) + jnp.abs(flows) / (1 + jnp.abs(y).max())
 
     def eliminate(rest: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        column = rest[:, jnp.argmax(jnp.where(rest.any(axis=0), paces, -1))]
+        column = rest[:, jnp.argmax(jnp.where(rest.any(axis=0), sizes, -1))]
         pivot = jnp.argmax(jnp.abs(column))
         row = rest[pivot] / column[pivot]
         left = rest - jnp.outer(column, row)
         return jnp.where(jnp.abs(left) <= 8 * rounding() * jnp.abs(rest), 0, left), (column, row)
 
-    rank = int(np.linalg.matrix_rank(system.directions))
-    _, (columns, rows) = jax.lax.scan(eliminate, jnp.asarray(system.directions, float), length=rank)
-    return Reduced(system, columns.T, rows, 1 / jnp.where(paces.max() > 0, paces.max(), 1))
+    rank = int(np.linalg.matrix_rank(directions))
+    _, (columns, rows) = jax.lax.scan(eliminate, jnp.asarray(directions, float), length=rank)
+    return columns.T, rows
+
+
+def shortest_time(system: System, y: State) -> Float[Array, ""]:
+    """The shortest time scale in the state `y`, or 1 if nothing flows."""
+    system, y = jax.lax.stop_gradient((system, y))
+    flows, slopes = flows_and_slopes(system, y)
+    pace = jnp.max(jnp.abs(slopes).sum(axis=1) + jnp.abs(flows) / (1 + jnp.abs(y).max()))
+    return 1 / jnp.where(pace > 0, pace, 1)
 
 
 def flows_and_slopes(
