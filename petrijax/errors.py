@@ -9,7 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Bool
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jaxtyping import Array, ArrayLike, Bool
 
 Tree = TypeVar("Tree")
 
@@ -69,7 +71,8 @@ def fail_if(
     """Return `tree` unless a flag in `failed` is set; `messages` has one text for each flag.
 
     Concrete flags raise `error`. Traced ones raise JAX's runtime error, with the same text, when
-    the returned tree is computed. With `throw=False` the tree's floats become NaN instead.
+    the returned tree is computed. With `throw=False`, or in a program made by `jax.export`, the
+    tree's floats become NaN instead.
     """
     texts = [messages] if isinstance(messages, str) else list(messages)
     if not texts:
@@ -81,8 +84,38 @@ def fail_if(
             raise error(texts[np.argmax(failed)])
     flags = jnp.ravel(failed)
     if throw:
-        texts = [f"{error.__name__}: {text}" for text in texts]
-        return eqx.branched_error_if(tree, flags.any(), jnp.argmax(flags), texts)
+        flags = _raise_if.bind(flags, texts=tuple(f"{error.__name__}: {text}" for text in texts))
+    has_failed = flags.any()
     # A product, unlike a selection, spoils the gradient as well as the value.
-    poison = jnp.where(flags.any(), jnp.nan, 1.0)
-    return jax.tree.map(lambda leaf: leaf * poison if eqx.is_inexact_array(leaf) else leaf, tree)
+    poison = jnp.where(has_failed, jnp.nan, 1.0)
+
+    def spoil(leaf: Any) -> Any:
+        if eqx.is_inexact_array(leaf):
+            return leaf * poison
+        # Whole numbers must depend on the check too, or reading only them would skip it.
+        return jnp.where(has_failed, False, leaf) if throw and eqx.is_array(leaf) else leaf
+
+    return jax.tree.map(spoil, tree)
+
+
+def _raise(flags: Bool[Array, "... texts"], *, texts: tuple[str, ...]) -> Bool[Array, "... texts"]:
+    return eqx.branched_error_if(flags, flags.any(), jnp.argmax(flags) % len(texts), texts)
+
+
+def _lower_raise(context: Any, flags: Any, *, texts: tuple[str, ...]) -> Any:
+    if context.module_context.lowering_parameters.for_export:
+        return [flags]
+    return mlir.lower_fun(_raise, multiple_results=False)(context, flags, texts=texts)
+
+
+def _batch_raise(args: Any, axes: Any, *, texts: tuple[str, ...]) -> tuple[Array, int]:
+    return _raise_if.bind(jnp.moveaxis(args[0], axes[0], 0), texts=texts), 0
+
+
+# The identity on flags. It is a primitive because only its lowering can tell that a program is
+# being exported, and so cannot call back into Python.
+_raise_if = Primitive("petrijax_raise_if")
+_raise_if.def_impl(_raise)
+_raise_if.def_abstract_eval(lambda flags, texts: flags)
+batching.primitive_batchers[_raise_if] = _batch_raise
+mlir.register_lowering(_raise_if, _lower_raise)

@@ -1,5 +1,6 @@
 """The meaning of a net, as pure functions of its state. Every engine reads it from here."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
@@ -194,10 +195,10 @@ class State:
 
     def _rules(self) -> tuple[Rule, ...]:
         wiring = self.net.wiring
-        # NumPy has no code to keep small, and its gathers would copy.
-        return (
-            wiring.rules if isinstance(self.marking, Sequence) or self.xp is np else wiring.batches
-        )
+        # NumPy has no code to keep small, and on many states its gathers cost more than its calls.
+        is_large_on_host = self.xp is np and math.prod(self.shape) >= 512
+        is_unrolled = isinstance(self.marking, Sequence) or is_large_on_host
+        return wiring.rules if is_unrolled else wiring.batches
 
     def _immediate(self) -> list[Rule]:
         return [rule for rule in self._rules() if rule.kind == "weight"]
