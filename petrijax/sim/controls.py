@@ -13,11 +13,13 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Bool, Float
 
+from petrijax.errors import ModelError, listing
 from petrijax.model import CompiledNet, Wiring
 from petrijax.sim.firing import Marking
 from petrijax.sim.observations import excess
 from petrijax.sim.samples import Fields, Sample
 
+_KINDS = ("auto", "none", "linear", "quadratic")
 _REPLICAS_PER_CONTROL = 10  # with fewer, fitting the coefficients costs what they gain
 _MOST_CONTROLS = 256
 _FEWEST_FIRINGS = 200  # in all replicas, for a transition's martingale to be near normal
@@ -31,11 +33,18 @@ class Controls:
     is_quadratic: bool = False
 
     @classmethod
-    def best(cls, wiring: Wiring, replicas: int, degree: int) -> "Controls":
-        """The richest controls of at most `degree` that so many replicas can bear."""
-        places = _independent_places(wiring) if degree else ()
-        most = min(replicas // _REPLICAS_PER_CONTROL, _MOST_CONTROLS)
-        choices = [cls(places, is_quadratic=degree == 2), cls(places), cls()]
+    def best(cls, wiring: Wiring, replicas: int, kind: str, is_long: bool = False) -> "Controls":
+        """The richest controls up to `kind` that so many replicas can bear.
+
+        Left to choose, a long run takes quadratic ones unless they cost more than they gain.
+        """
+        if not isinstance(kind, str) or kind not in _KINDS:
+            raise ModelError(f"controls must be one of {listing(_KINDS)}; got {kind!r:.60}")
+        places = () if kind == "none" else _independent_places(wiring)
+        plain_sums = 2 * len(wiring.names.places) + len(wiring.rules)
+        pays = is_long and len(places) * len(wiring.rules) <= 4 * plain_sums
+        most = min(max(replicas // _REPLICAS_PER_CONTROL - 2, 0), _MOST_CONTROLS)
+        choices = cls(places, kind == "quadratic" or (kind == "auto" and pays)), cls(places), cls()
         return next(choice for choice in choices if choice.count <= most)
 
     @property

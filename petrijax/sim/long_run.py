@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from petrijax.errors import ModelError, is_traced
+from petrijax.errors import is_traced
 from petrijax.model import Net
 from petrijax.sim.arguments import MAX_EVENTS, check_amount, check_count, check_layout
 from petrijax.sim.controls import Controls
@@ -17,8 +17,6 @@ from petrijax.sim.precision import Goal
 from petrijax.sim.questions import answer
 from petrijax.sim.rounds import Inputs, Steady
 from petrijax.sim.windows import Averages
-
-_DEGREES = {"none": 0, "linear": 1, "quadratic": 2}
 
 
 def steady(
@@ -47,7 +45,7 @@ def steady(
         precision: add replicas until each 95% half-width is within this share of its value, or
             `budget` events have been simulated in all.
         controls: the control variates, "none", "linear" or "quadratic". "auto" is linear, or
-            quadratic for a `precision`. Too few replicas for the net get a lower degree.
+            quadratic where that speeds a `precision` up. Too few replicas get a lower degree.
         distribution: places whose distribution of tokens is wanted. Under `jit`, `vmap` and
             `grad`, a mapping from each to its last bin, which holds that many tokens or more.
         max_events: the most firings of one replica in one stretch of time.
@@ -56,10 +54,6 @@ def steady(
         throw: if false, an answer that fails is NaN instead of an error.
     """
     replicas = check_count(replicas, "replicas", least=2)
-    if controls == "auto":
-        controls = "linear" if precision is None else "quadratic"
-    if not isinstance(controls, str) or controls not in _DEGREES:
-        raise ModelError(f"controls must be auto, none, linear or quadratic, got {controls!r:.60}")
     goal = Goal(check_amount(precision, "precision", throw), check_amount(budget, "budget", throw))
     inputs = Inputs(
         seed=seed_from(key),
@@ -69,7 +63,7 @@ def steady(
         max_events=np.int32(check_count(max_events, "max_events")),
     )
     layout = check_layout(net.wiring, replicas, block, devices)
-    chosen = Controls.best(net.wiring, replicas, _DEGREES[controls])
+    chosen = Controls.best(net.wiring, replicas, controls, is_long=precision is not None)
 
     def run(histograms: Histograms) -> Estimate:
         return answer(Steady(replicas, Averages(chosen, histograms), layout), net, inputs, throw)

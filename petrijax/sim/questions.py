@@ -10,15 +10,14 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from petrijax.errors import AnalysisError, is_traced, listing
 from petrijax.model import CompiledNet, Net
-from petrijax.model.expressions import COMPARISONS, Call, Expression, names_in, walk
+from petrijax.model.expressions import names_in
 from petrijax.sim.estimate import Estimate
 from petrijax.sim.faults import Faults, check_faults
 from petrijax.sim.firing import token_type
 from petrijax.sim.samples import Outcome
 from petrijax.sim.scores import Differentiated, mean_slopes, score_faults
 from petrijax.sim.staging import staged, tuned_jit
-
-_JUMPS = (*COMPARISONS, "floor", "ceil", "and", "or", "not")
+from petrijax.tunables import rate_parameters, stepwise
 
 
 class Question(Protocol):
@@ -133,19 +132,14 @@ def _read_along_paths(net: Net, moved: list[str]) -> tuple[int, ...]:
 
 def _may_move(net: Net, moved: list[str]) -> np.ndarray:
     """Which rates a gradient is about: those of the parameters moved, or all if there is none."""
-    laws = (transition.law for transition in net.declaration.transitions)
-    return np.array([not moved or not set(moved).isdisjoint(names_in(law)) for law in laws], bool)
+    sources = rate_parameters(net).values()
+    return np.array([not moved or not set(moved).isdisjoint(names) for names in sources], bool)
 
 
 def _refuse_jumps(net: Net, moved: list[str]) -> None:
-    wiring = net.wiring
-    jumpy: list[Expression | None] = [rule.guard for rule in wiring.rules]
-    jumpy += [transition.servers for transition in net.declaration.transitions]
-    for expression in filter(None, (*(rule.law for rule in wiring.rules), *wiring.measures)):
-        calls = [part for part in walk(expression) if isinstance(part, Call)]
-        jumpy += [call for call in calls if call.op in _JUMPS]
-        jumpy += [call.args[0] for call in calls if call.op == "if"]
-    if refused := [repr(name) for name in moved if name in names_in(*jumpy)]:
+    # The gradient of a whole net touches its structural parameters, which nothing can move.
+    jumpy = stepwise(net).difference(net.declaration.structural)
+    if refused := [repr(name) for name in moved if name in jumpy]:
         raise AnalysisError(
             f"simulation has no gradient for the parameter {listing(refused)}: it stands in a "
             "guard, a condition, a rounding or a number of servers, where results move in jumps. "

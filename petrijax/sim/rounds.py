@@ -115,12 +115,11 @@ def _decide(
     if inputs.warmup is not None and inputs.horizon is not None:
         return following, outcome, again & ~any_fault(outcome.faults)
 
-    # The measurement sees more than the pilots did, and goes back to them on strong evidence.
+    # The measurement sees more than the pilots did, and may send the work back to them.
     time, spent = now.warmup + now.horizon, now.spent + outcome.events
-    verdict = judge(net, outcome, time, jnp.where(now.is_pilot, 0.02, 1e-7), inputs.max_events)
+    verdict = judge(net, outcome, time, now.is_pilot, inputs.max_events)
     is_checked = (inputs.warmup is None) & (now.stop >= _PILOT_REPLICAS // 2)
     doubts = {kind: flags & is_checked for kind, flags in verdict.doubts.items()}
-    doubts["slow"] &= now.is_pilot
     tries_longer = verdict.is_affordable & (any_fault(doubts) | (now.is_pilot & verdict.is_short))
 
     measurement = _measurement(question.replicas, inputs, time, outcome.longest, spent)

@@ -1,7 +1,8 @@
 """Telling whether a net has settled, and if not how long to run it next.
 
-A run is long enough when nothing drifts between the halves of its horizon, no replica has lately
-deadlocked while others live, and every transition that waits enabled has had the time to fire.
+A run is long enough when no mean drifts between the halves of its horizon, each half is longer
+than the places take to relax, no replica has lately deadlocked while others live, and every
+transition that waits enabled has had the time to fire.
 Only counts of events and ratios enter, so the net's time unit does not matter.
 """
 
@@ -13,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from petrijax.model import CompiledNet
 from petrijax.sim.faults import Faults
-from petrijax.sim.samples import Outcome, Sample
+from petrijax.sim.samples import Outcome
 from petrijax.sim.windows import WATCHED
 
 _FEWEST_EVENTS = 1000  # in the busiest replica, unless all deadlock
@@ -29,16 +30,32 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    net: CompiledNet, outcome: Outcome, time: Array, false_alarms: Array, max_events: Array
+    net: CompiledNet, outcome: Outcome, time: Array, is_pilot: Array, max_events: Array
 ) -> Verdict:
-    """The verdict on replicas that ran for `time`, wrongly in doubt at about `false_alarms`."""
-    means = outcome.sample.split(outcome.sample.mean)
+    """The verdict on replicas that ran for `time`.
+
+    A measurement, whose horizon may be short by choice, is doubted only on strong evidence.
+    """
+    sample = outcome.sample
+    means, errors = sample.split(sample.mean), sample.split(sample.stderr)
+    rounding = 100 * jnp.finfo(sample.mean.dtype).eps
+    false_alarms = jnp.where(is_pilot, 0.02, 1e-7)
+    bound = jnp.sqrt(2 * jnp.log(sum(means[name].size + 1 for name in WATCHED) / false_alarms))
+
+    def drifts(name: str) -> Bool[Array, " names"]:
+        chance = bound * errors[f"drift {name}"] + rounding * abs(means[name])
+        return abs(means[f"drift {name}"]) > chance
+
+    wanders = means["wander"] > 1.5 * errors["wander"] + rounding * means["squares"]
     is_enabled = means["enabled"] > 0
     waits = (means["enabled"] > 0.05) & net.wiring.incidence.any(axis=0)
     firings = jnp.maximum(means["flows"], means["rates"]) * time
-    doubts = _drifts(outcome.sample, false_alarms) | {
+    doubts = {
+        "drifting place": drifts("tokens") | drifts("squares") | (is_pilot & wanders),
+        "drifting transition": drifts("flows"),
+        "drifting measure": drifts("measures"),
         "dying": (means["died"] > 0) & is_enabled,
-        "slow": waits & (firings < _FEWEST_SLOW_FIRINGS * means["enabled"]),
+        "slow": is_pilot & waits & (firings < _FEWEST_SLOW_FIRINGS * means["enabled"]),
     }
 
     # A pilot may use a tenth of the events allowed, since the measurement is several times longer.
@@ -54,19 +71,3 @@ def judge(
         longer=longer,
         is_affordable=((time == 0) | (room > 2)) & (longer > time) & (64 * longer < np.inf),
     )
-
-
-def _drifts(sample: Sample, false_alarms: Array) -> Faults:
-    """What differs between the halves of the horizon by more than chance and rounding."""
-    means, errors = sample.split(sample.mean), sample.split(sample.stderr)
-    bound = jnp.sqrt(2 * jnp.log(sum(means[name].size + 1 for name in WATCHED) / false_alarms))
-
-    def drifts(name: str) -> Bool[Array, " names"]:
-        rounding = 100 * jnp.finfo(sample.mean.dtype).eps * abs(means[name])
-        return abs(means[f"drift {name}"]) > bound * errors[f"drift {name}"] + rounding
-
-    return {
-        "drifting place": drifts("tokens") | drifts("squares"),
-        "drifting transition": drifts("flows"),
-        "drifting measure": drifts("measures"),
-    }

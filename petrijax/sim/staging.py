@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,11 +43,20 @@ def as_one_kernel(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        plain = jax.jit(lambda: function(*args, **kwargs))
-        return jax.lax.platform_dependent(
-            cpu=lambda: set_xla_metadata(plain(), xla_cpu_small_call="true", inlineable="false"),
-            default=plain,
-        )
+        traced, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
+        inputs, constants = eqx.partition(traced.consts, lambda x: isinstance(x, jax.core.Tracer))
+
+        def plain(inputs: Any) -> Any:
+            return jax.core.eval_jaxpr(traced.jaxpr, eqx.combine(inputs, constants))
+
+        def on_cpu(inputs: Any) -> Any:
+            # XLA aborts on a kernel that turns out not to use an input, so all are handed back.
+            keep = jax.lax.optimization_barrier
+            both = jax.jit(lambda inputs: keep((plain(inputs), inputs)))(inputs)
+            return keep(set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false"))[0]
+
+        outputs = jax.lax.platform_dependent(inputs, cpu=on_cpu, default=plain)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return cast(Function, call)
 

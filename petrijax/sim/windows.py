@@ -32,8 +32,10 @@ WATCHED = ("tokens", "squares", "flows", "measures")  # the fields whose drift i
 class Averages:
     """The job that samples the averages over the horizon, and signs that the net is unsettled.
 
-    "drift NAME" is a field's change from the first half of the horizon to the second. "rates" and
-    "enabled" are as at the end, and "died" marks a deadlock within the horizon.
+    "drift NAME" is a field's change from the first half of the horizon to the second. "wander" is
+    positive where that change makes up over a quarter of a place's variance in the horizon, as it
+    does until each half lasts about three relaxation times. "rates" and "enabled" are as at the
+    end, and "died" marks a deadlock within the horizon.
     """
 
     controls: Controls
@@ -58,6 +60,8 @@ class Averages:
         covariates["controls"] = self.controls.martingales(net.wiring, values)
 
         values |= {f"drift {name}": (sums[name][2] - sums[name][1]) * per_time for name in WATCHED}
+        variance = values["squares"] - values["tokens"] ** 2
+        values["wander"] = values["drift tokens"] ** 2 - variance / 4
         rates = state_of(net, last).rates()
         has_died = ~(rates > 0).any(axis=0) & (ends.events[1] + ends.events[2] > 0)
         values |= {"rates": rates, "enabled": 1.0 * (rates > 0), "died": 1.0 * has_died}

@@ -17,9 +17,9 @@ def test_each_degree_divides_the_variance():
     assert variance["none"] > 20 * variance["linear"] > 50 * variance["quadratic"]
 
 
-@pytest.mark.parametrize(("replicas", "count"), [(49, 0), (50, 5), (199, 5), (200, 20)])
+@pytest.mark.parametrize(("replicas", "count"), [(2, 0), (69, 0), (70, 5), (219, 5), (220, 20)])
 def test_few_replicas_get_few_controls(replicas, count):
-    assert Controls.best(pj.example("workshop").wiring, replicas, degree=2).count == count
+    assert Controls.best(pj.example("workshop").wiring, replicas, "quadratic").count == count
 
 
 def test_a_transition_that_seldom_fires_is_no_control():

@@ -12,6 +12,7 @@ import pytest
 
 import petrijax as pj
 from petrijax.sim.blocks import block_size
+from petrijax.sim.staging import as_one_kernel
 from tests.sim.nets import QUEUE, assert_agrees, ring
 from tests.support import ROOT
 
@@ -66,3 +67,11 @@ def test_two_processes_of_two_devices_give_the_same_estimate():
         assert (spread["devices"], spread["events"]) == (4, alone["events"])
         assert spread["marking"] == pytest.approx(alone["marking"], rel=1e-9)
         assert spread["stderr"]["marking"] == pytest.approx(alone["stderr"]["marking"], rel=1e-6)
+
+
+def test_a_kernel_may_ignore_an_input():
+    @as_one_kernel
+    def count(start, unused):
+        return jax.lax.while_loop(lambda x: x[0] < 100, lambda x: (2 * unused, x + 1)[1], start)
+
+    np.testing.assert_array_equal(jax.jit(count)(np.zeros(64), np.ones(64)), 100)

@@ -69,6 +69,12 @@ def test_warmup_waits_for_a_slow_mode():
     assert estimate.warmup > 3000
 
 
+def test_warmup_waits_for_a_slow_mode_that_few_replicas_enter():
+    # The means hardly drift, as 9 replicas in 10 are where they started. It relaxes in 1,800.
+    net = MODES.with_rates({"ac": 2e-4, "ca": 1, "cd": 1, "dc": 1e-3})
+    assert pj.sim.steady(net, key=0, horizon=10).warmup > 4 * 1800
+
+
 def test_a_deadlock_is_the_long_run():
     estimate = pj.sim.steady(MODES.with_rates({"ac": 0.01}), key=0)
     assert_agrees(estimate, {"A": 0, "C": 1, "ab": 0})
