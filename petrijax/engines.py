@@ -1,0 +1,105 @@
+"""A question for an engine that is chosen by name."""
+
+import importlib
+import inspect
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from petrijax.errors import AnalysisError, ModelError, is_traced, suggest
+from petrijax.model import Net, check_times
+from petrijax.results import Reliability
+
+ENGINES = ("exact", "sim", "fluid", "moments")
+
+_REPEATS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """Reliability if there is an `up`, a transient if there are `times`, or the steady state."""
+
+    engine: str
+    times: Float[np.ndarray, " times"] | None
+    up: str | None
+    options: dict[str, Any]
+
+    @property
+    def is_random(self) -> bool:
+        return self.engine == "sim"
+
+    @property
+    def kind(self) -> str:
+        if self.up is not None:
+            return "reliability"
+        return "steady" if self.times is None else "transient"
+
+    def ask(self, net: Net, *, throw: bool = True) -> Any:
+        arguments = {"steady": (), "transient": (self.times,), "reliability": (self.up, self.times)}
+        return self._function()(net, *arguments[self.kind], **self.options, throw=throw)
+
+    def with_options(self, **options: Any) -> "Question":
+        return replace(self, options=self.options | options)
+
+    def repeats(self) -> list["Question"]:
+        """The question on independent random numbers, whose scatter shows the sampling error."""
+        if not self.is_random:
+            return [self]
+        key = self.options["key"]
+        key = jax.random.key(key) if isinstance(key, int | np.integer) else key
+        return [self.with_options(key=each) for each in jax.random.split(key, _REPEATS)]
+
+    def quantities(self, net: Net, chosen: str | Sequence[str] | None = None) -> tuple[str, ...]:
+        """The names that the answer holds, or the `chosen` ones once they are checked."""
+        names = net.names
+        known = [*names.places, *names.levels, *names.transitions, *names.measures]
+        if self.up is not None:
+            blank: Any = [None] * 6
+            known = Reliability(*blank, times=self.times).keys()  # type: ignore[arg-type, misc]
+        return tuple(known) if chosen is None else checked_names(chosen, known, "quantity")
+
+    def _function(self) -> Callable[..., Any]:
+        engine = importlib.import_module(f"petrijax.{self.engine}")
+        if not hasattr(engine, self.kind):
+            raise AnalysisError(f"the {self.engine} engine has no {self.kind}; use exact or sim")
+        return getattr(engine, self.kind)
+
+
+def pose(net: Net, engine: str, times: Any, up: str | None, options: dict[str, Any]) -> Question:
+    """Check a question's arguments. Simulation takes the key 0 unless `options` has another."""
+    if not isinstance(net, Net):
+        raise ModelError(f"expected a net, such as pj.load(path) gives; got {net!r:.60}")
+    if is_traced((net, times, options)):
+        raise AnalysisError(
+            "sweeps, sensitivities and fits cannot run under jit, vmap or grad; "
+            "transform the engine's own function, such as pj.exact.steady"
+        )
+    if not isinstance(engine, str) or engine not in ENGINES:
+        raise ModelError(f"unknown engine {engine!r:.60}; {suggest(engine, ENGINES)}")
+    question = Question(engine, None if times is None else check_times(times), up, options)  # type: ignore[arg-type]
+    accepted = inspect.signature(question._function()).parameters.keys()
+    accepted -= {"net", "times", "up", "throw"}
+    for name in options.keys() - accepted:
+        raise ModelError(
+            f"pj.{engine}.{question.kind} has no option {name!r}; {suggest(name, sorted(accepted))}"
+        )
+    return question.with_options(key=options.get("key", 0)) if question.is_random else question
+
+
+def checked_names(chosen: Any, known: Sequence[str], what: str) -> tuple[str, ...]:
+    """One name or several, as the net spells them."""
+    several = [chosen] if isinstance(chosen, str) or not np.iterable(chosen) else chosen
+    names = tuple(unicodedata.normalize("NFC", str(name)) for name in several)
+    if not names:
+        raise ModelError(f"name at least one {what}; {suggest('', known)}")
+    for index, name in enumerate(names):
+        if name not in known:
+            raise ModelError(f"unknown {what} {name!r}; {suggest(name, known)}")
+        if name in names[:index]:
+            raise ModelError(f"the {what} {name!r} is named twice")
+    return names

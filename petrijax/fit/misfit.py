@@ -1,0 +1,170 @@
+"""A net's distance from observations, as a function of its free parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from petrijax.engines import Question, checked_names
+from petrijax.errors import ModelError, is_traced
+from petrijax.fit.observations import Observations
+from petrijax.model import Net, float_array
+from petrijax.tunables import current_values, rate_parameters, stepwise, with_values
+
+Point = Float[np.ndarray, " unknowns"]
+
+_REACH = 1e12  # the largest factor between a positive parameter and its start
+_SMALLEST_ERROR = 1e-9  # as a share of the value; below it, rounding would outweigh the data
+
+
+class Unknowns:
+    """The free parameters, in coordinates that are 0 at the start and in which 1 is a fair step.
+
+    A parameter that must stay positive is its start times exp(x). Any other moves linearly.
+    """
+
+    def __init__(self, net: Net, free: Any, bounds: Mapping[str, Any] | None) -> None:
+        values = current_values(net, free)
+        self.names = tuple(values)
+        for name in [name for name in values if name in stepwise(net)]:
+            raise ModelError(
+                f"{name!r} sets tokens, arc weights, servers or a condition, so results move with "
+                "it in jumps and no gradient can fit it; compare its values with a sweep"
+            )
+        starts = list((free if isinstance(free, Mapping) else values).values())
+        start = float_array(starts, "the starting values")
+        if start.ndim != 1 or not np.isfinite(start).all():
+            raise ModelError("each starting value must be one finite number")
+        if not isinstance(bounds or {}, Mapping):
+            raise ModelError(f'bounds must be like {{"repair": (0.01, 1)}}, got {bounds!r:.60}')
+        given = _by_name(bounds, self.names, "free parameter") if bounds else {}
+        in_rates = {*net.transitions, *(n for ns in rate_parameters(net).values() for n in ns)}
+        limits = [
+            _limits(name, given.get(name), is_signed=x < 0 or (x == 0 and name not in in_rates))
+            for name, x in zip(self.names, start, strict=True)
+        ]
+        self.lowest, self.highest = np.transpose(limits)
+        self.start = np.clip(start, self.lowest, self.highest)
+        self.is_positive = (self.lowest >= 0) & (self.start > 0)
+        # A start of zero says nothing of a parameter's size; for a rate, the other rates do.
+        usual_rate = np.median([rate for rate in net.compile().rates if rate > 0] or [1])
+        sizes = [usual_rate if name in in_rates else 1 for name in self.names]
+        self.scale = np.where(self.start == 0, sizes, np.abs(self.start))
+        self.low, self.high = self._point(self.lowest), self._point(self.highest)
+
+    def values(self, point: Any) -> dict[str, Any]:
+        xp: Any = jnp if is_traced(point) else np
+        factors = xp.exp(point * self.is_positive)
+        values = xp.where(self.is_positive, self.start * factors, self.start + self.scale * point)
+        if xp is np:
+            values = np.clip(values, self.lowest, self.highest).tolist()
+        return dict(zip(self.names, values, strict=True))
+
+    def slopes(self, point: Point) -> Point:
+        """The derivative of each parameter by its coordinate."""
+        return self.scale * np.exp(point * self.is_positive)
+
+    def _point(self, values: Point) -> Point:
+        logarithms = np.log(np.clip(values / self.scale, 1 / _REACH, _REACH))
+        return np.where(self.is_positive, logarithms, (values - self.start) / self.scale)
+
+
+def _limits(name: str, given: Any, is_signed: bool) -> tuple[float, float]:
+    defaults = -np.inf if is_signed else 0, np.inf
+    if given is None:
+        return defaults
+    if np.shape(given) == (2,):
+        ends = [
+            default if end is None else end for end, default in zip(given, defaults, strict=True)
+        ]
+        low, high = float_array(ends, f"the bounds of {name!r}").tolist()
+        if low < high:
+            return low, high
+    raise ModelError(
+        f"the bounds of {name!r} must be (low, high) with low < high, got {given!r:.60}"
+    )
+
+
+def _by_name(given: Any, known: tuple[str, ...], what: str) -> dict[str, Any]:
+    written = list(given.keys())
+    return dict(zip(checked_names(written, known, what), (given[n] for n in written), strict=True))
+
+
+def checked_observations(net: Net, question: Question, observed: Any, errors: Any) -> Observations:
+    """Values and errors as arrays of one shape."""
+    if not hasattr(observed, "keys"):
+        raise ModelError(f'observed must be like {{"P1": 0.5}}, got {observed!r:.60}')
+    shape = () if question.times is None else question.times.shape
+    values, known = {}, question.quantities(net)
+    for name, value in _by_name(observed, known, "observed quantity").items():
+        array = float_array(value, f"the observations of {name!r}")
+        if array.shape != shape and not (array.size == np.prod(shape) == 1):
+            wanted = f"one for each of {shape[0]} times" if shape else "one, or give their times"
+            raise ModelError(f"{name!r} has {array.size} observations; it needs {wanted}")
+        if np.isinf(array).any() or np.isnan(array).all():
+            raise ModelError(f"the observations of {name!r} must be finite, got {value!r:.60}")
+        values[name] = array.reshape(shape)
+    if errors is None:
+        return Observations(values, question.times)
+    has_names = hasattr(errors, "keys")
+    given = _by_name(errors, known, "quantity") if has_names else dict.fromkeys(values, errors)
+    checked = {}
+    for name, value in values.items():
+        error = float_array(given.get(name, np.nan), f"the errors of {name!r}")
+        is_valid = (error >= 0) & (error < np.inf)
+        if error.shape not in ((), shape) or not (is_valid | np.isnan(value)).all():
+            raise ModelError(f"each observation of {name!r} needs a finite error, not negative")
+        checked[name] = np.broadcast_to(error, shape)
+    return Observations(values, question.times, checked)
+
+
+@jax.tree_util.register_static
+class Misfit:
+    """The residuals of the observations that are present, in units of their errors."""
+
+    def __init__(
+        self, net: Net, question: Question, unknowns: Unknowns, observed: Observations
+    ) -> None:
+        self.net, self.question, self.unknowns = net, question, unknowns
+        self.names = tuple(observed.values)
+        table = np.array([np.ravel(observed.values[name]) for name in self.names])
+        self.present = np.nonzero(~np.isnan(table))
+        self.goal = table[self.present]
+        largest = np.nanmax(np.abs(table), axis=1)
+        self.sizes = np.where(largest > 0, largest, largest.max() or 1)[self.present[0]]
+        self.errors = np.ones(len(self.goal))
+        if observed.errors is not None:
+            errors = np.array([np.ravel(observed.errors[name]) for name in self.names])
+            errors = errors[self.present]
+            is_real = errors > _SMALLEST_ERROR * np.abs(self.goal)
+            if not is_real.any():
+                raise ModelError("the errors are all zero; give positive ones, or leave them out")
+            # A simulation reports no error for what never varied, such as a marking at time 0.
+            self.errors = np.where(is_real, errors, errors[is_real].min())
+
+    def net_at(self, point: Any) -> Net:
+        return with_values(self.net, self.unknowns.values(point))
+
+    def residuals(self, point: Any, question: Question | None = None) -> Float[Array, " observed"]:
+        """They are NaN where the engine has no answer."""
+        return self.compare((question or self.question).ask(self.net_at(point), throw=False))
+
+    def compare(self, answer: Any) -> Float[Array, " observed"]:
+        table = jnp.stack([jnp.ravel(answer[name]) for name in self.names])
+        return (table[self.present] - self.goal) / self.errors
+
+    def linearise(
+        self, point: Point, question: Question | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The residuals and their Jacobian."""
+        twice = jax.jacfwd(lambda point: (self.residuals(point, question),) * 2, has_aux=True)
+        jacobian, residuals = (np.asarray(each, float) for each in twice(jnp.asarray(point)))
+        if not np.isfinite(jacobian).all():
+            return residuals * np.nan, np.zeros_like(jacobian)
+        return residuals, jacobian
+
+    def loss(self, point: Array) -> Float[Array, ""]:
+        return jnp.nan_to_num(jnp.sum(self.residuals(point) ** 2), nan=jnp.inf)

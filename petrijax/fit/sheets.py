@@ -1,0 +1,132 @@
+"""Tables of numbers in CSV, as spreadsheets and people write them."""
+
+import csv
+import io
+import itertools
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from petrijax.errors import ModelError
+
+_DELIMITERS = "\t;,|"
+_ROWS_SEARCHED = 100  # for the header
+_MISSING = ("", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none")
+_GROUPING = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
+_NUMBER = re.compile(r"[+-]?(?=[.,]?\d)[\d.,]+(?:[eE][+-]?\d+)?%?")
+
+
+@dataclass(frozen=True)
+class Row:
+    """Trimmed cells, without the empty ones at the end."""
+
+    line: int
+    cells: list[str]
+
+    def __getitem__(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+    def has_number(self) -> bool:
+        return any(map(is_number, self.cells))
+
+
+class Sheet:
+    """The rows below a header, if there is one, and the way that they write numbers."""
+
+    def __init__(self, header: Row | None, rows: list[Row], delimiter: str) -> None:
+        self.header, self.rows = header, rows
+        for row in rows if header else ():
+            for column, cell in enumerate(row.cells):
+                if cell and not header[column]:  # type: ignore[index]
+                    advice = "; with decimal commas, separate by semicolons" * (delimiter == ",")
+                    raise ModelError(f"row {row.line}: {cell!r:.60} is under no heading{advice}")
+        # A cell such as 1,234 follows the cells that can be read in only one way.
+        readings = [_readings(cell) for row in rows for cell in row.cells]
+        shown = {mark for each in readings if len(each) == 1 for mark in each}
+        self.marks = shown or {"," if delimiter == ";" else "."}
+        self.is_evident = bool(shown)
+
+    def number(self, cell: str) -> float:
+        """A cell's value, or NaN if it is empty or says that there is none."""
+        if cell.casefold() in _MISSING:
+            return math.nan
+        readings = _readings(cell)
+        if not readings:
+            raise ModelError(f"{cell!r:.60} is not a finite number")
+        if len(set(readings.values())) == 1:
+            return next(iter(readings.values()))
+        mark = min(self.marks)
+        if len(self.marks) == 1 and (self.is_evident or mark in cell):
+            return readings[mark]
+        low, high = sorted(readings.values())
+        raise ModelError(f"{cell!r} could be {low:g} or {high:g}; write {cell}0 or {high:g}")
+
+
+def split_sheet(text: str, is_heading: Callable[[str], bool]) -> Sheet:
+    """Find the delimiter under which most headings are known, and skip any title above them."""
+    text = unicodedata.normalize("NFC", text)
+    tops = {d: list(itertools.islice(_rows(text, d), _ROWS_SEARCHED)) for d in _DELIMITERS}
+    starts = {d: start for d in _DELIMITERS if (start := _start(tops[d], is_heading))}
+    if not starts:
+        raise ModelError(
+            "the file holds no table of numbers, such as the rows name,value and P1,0.5"
+        )
+    delimiter = max(starts, key=lambda each: starts[each][0])
+    _, index, has_header = starts[delimiter]
+    rows = list(_rows(text, delimiter))[index:]
+    return Sheet(rows[0] if has_header else None, rows[has_header:], delimiter)
+
+
+def is_number(cell: str) -> bool:
+    return bool(_readings(cell))
+
+
+def _start(
+    rows: list[Row], is_heading: Callable[[str], bool]
+) -> tuple[tuple[int, int], int, bool] | None:
+    """How convincing the table is, the index of its first row, and whether that is a header."""
+    for index, row in enumerate(rows):
+        known = sum(map(is_heading, row.cells))
+        is_words = not any(is_number(cell) and not is_heading(cell) for cell in row.cells)
+        leads_numbers = any(below.has_number() for below in rows[index + 1 : index + 2])
+        if is_words and known >= (1 if leads_numbers else 2):
+            return (2 * known, len(row.cells)), index, True
+    for index, row in enumerate(rows):
+        if row.has_number():
+            has_header = index > 0 and is_number(row[0])
+            return (
+                (is_heading(row[0]), len(rows[index - has_header].cells)),
+                index - has_header,
+                has_header,
+            )
+    return None
+
+
+def _rows(text: str, delimiter: str) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for written in reader:
+            cells = [cell.strip().strip("\ufeff\u200b\x1a").strip() for cell in written]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells and not re.match(r"#(?!N/A)|sep=", cells[0]):
+                yield Row(reader.line_num, cells)
+    except csv.Error as error:
+        raise ModelError(f"row {reader.line_num}: {error}; is a quote left open?") from None
+
+
+def _readings(cell: str) -> dict[str, float]:
+    """The cell's value under each decimal mark that makes sense of it."""
+    text = _GROUPING.sub("", cell.replace("−", "-")).replace(" %", "%")
+    if not _NUMBER.fullmatch(text):
+        return {}
+    readings = {}
+    for mark, group in (".,", ",."):
+        whole = rf"(?:\d*|[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+)"
+        if re.fullmatch(rf"[+-]?{whole}(?:[{mark}]\d*)?(?:[eE].*)?%?", text):
+            value = float(text.replace(group, "").replace(mark, ".").rstrip("%"))
+            if math.isfinite(value):
+                readings[mark] = value / 100 if text.endswith("%") else value
+    return readings

@@ -1,0 +1,56 @@
+"""What a study may vary: a parameter, or the entry in `net.rates` of a transition that it names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from petrijax.engines import checked_names
+from petrijax.errors import ModelError
+from petrijax.model import Net
+from petrijax.model.expressions import COMPARISONS, Call, Expression, names_in, walk
+
+_JUMPS = (*COMPARISONS, "floor", "ceil", "and", "or", "not")
+
+
+def current_values(net: Net, chosen: Any) -> dict[str, float]:
+    """The value of each chosen parameter or transition."""
+    rates = np.asarray(net.compile().rates).tolist()
+    known = net.params | dict(zip(net.transitions, rates, strict=True))
+    names = checked_names(chosen, list(known), "parameter or transition")
+    for transition, parameters in rate_parameters(net).items():
+        if transition in names and (both := [name for name in parameters if name in names]):
+            raise ModelError(
+                f"the parameter {both[0]!r} sets the rate of {transition!r}; name only one of them"
+            )
+    return {name: float(known[name]) for name in names}
+
+
+def with_values(net: Net, values: Mapping[str, Any]) -> Net:
+    """The net with new values, which may be traced."""
+    params = {name: values[name] for name in values if name in net.declaration.parameters}
+    rates = {name: values[name] for name in values if name not in params}
+    net = net.with_params(**params) if params else net
+    return net.with_rates(rates) if rates else net
+
+
+def rate_parameters(net: Net) -> dict[str, tuple[str, ...]]:
+    """The parameters from which each transition's entry in `net.rates` is computed."""
+    pairs = zip(net.declaration.transitions, net.wiring.rules, strict=True)
+    return {each.name: () if rule.law else names_in(each.law) for each, rule in pairs}
+
+
+def stepwise(net: Net) -> set[str]:
+    """The parameters that move results in jumps, so that a derivative misses their effect.
+
+    They set tokens, arc weights or servers, or stand in a guard, a condition or a rounding.
+    """
+    wiring, transitions = net.wiring, net.declaration.transitions
+    jumpy: list[Expression | None] = [each.guard for each in (*wiring.rules, *wiring.flows)]  # type: ignore[attr-defined]
+    jumpy += [transition.servers for transition in transitions]
+    laws = [rule.law or each.law for rule, each in zip(wiring.rules, transitions, strict=True)]
+    for expression in filter(None, (*laws, *wiring.measures, *(f.rate for f in wiring.flows))):
+        calls = [part for part in walk(expression) if isinstance(part, Call)]
+        jumpy += [call for call in calls if call.op in _JUMPS]
+        jumpy += [call.args[0] for call in calls if call.op == "if"]
+    return {*net.declaration.structural, *names_in(*jumpy)} & set(wiring.parameters)
