@@ -27,7 +27,7 @@ def figures(
     failures = settle(jumps, jumps.inflow((long_run * up)[None]))[0] @ down
     # If each failure costs a time of 1 and a fresh start, up and down share time as MTTF to 1.
     renewed = limit(jumps.restarted(down))
-    curves = {}
+    curves: dict[str, Any] = {}
     if times is not None:
         curves["reliability"] = _share(xp, evolve(jumps.only_from(~down), times), up, down)
         curves["point_availability"] = _share(xp, evolve(jumps, times), up, down)

@@ -153,5 +153,5 @@ def _loosen(expression: Expression | None, unknown: set[str]) -> Expression | No
 
 
 def _host_net(wiring: Wiring, initial: Any, rates: Any, params: Any) -> CompiledNet:
-    arrays: Any = [rates, [1] * len(rates), initial, [], [], []]
-    return CompiledNet(wiring, tuple(params), *map(np.array, arrays)).on_host()
+    arrays: Any = map(np.array, [rates, [1] * len(rates), initial, [], [], []])
+    return CompiledNet(wiring, tuple(params), *arrays).on_host()

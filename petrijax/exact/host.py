@@ -34,7 +34,7 @@ def on_host(function: Callable[..., Any], like: Any, *args: Any, throw: bool) ->
         outputs = [np.full(batch + each.shape, _failed(each.dtype), each.dtype) for each in wanted]
         for index in np.ndindex(batch):
             with contextlib.suppress(*[] if throw else [AnalysisError]):
-                results = function(*structure.unflatten(array[index] for array in arrays))
+                results = function(*jax.tree.unflatten(structure, [x[index] for x in arrays]))
                 for output, result in zip(outputs, jax.tree.leaves(results), strict=True):
                     output[index] = result
         return outputs
@@ -48,7 +48,7 @@ def on_host(function: Callable[..., Any], like: Any, *args: Any, throw: bool) ->
         outputs = buffer_callback(fill, wanted, vmap_method="expand_dims")(*leaves)
     else:
         outputs = jax.pure_callback(call, wanted, *leaves, vmap_method="expand_dims")
-    return result_structure.unflatten(outputs)
+    return jax.tree.unflatten(result_structure, outputs)
 
 
 def _widen(array: np.ndarray) -> np.ndarray:
@@ -71,7 +71,7 @@ def linear_map(
 
     def flat(function: Callable[..., Any]) -> Callable[..., Any]:
         return lambda *args: function(
-            structure.unflatten(args[: len(leaves)]), *args[len(leaves) :]
+            jax.tree.unflatten(structure, args[: len(leaves)]), *args[len(leaves) :]
         )
 
     return _linear_p.bind(

@@ -102,7 +102,8 @@ class Jumps:
         if not np.isfinite(masses).all():
             return np.full(masses.shape, np.nan)
         # Leaving out what no mass can reach saves work, and keeps its zeros exact.
-        used = np.ones(len(exits), bool) if transpose else reachable(self.matrix, masses.any(0))
+        starts: Any = masses.any(axis=0)
+        used = np.ones(len(exits), bool) if transpose else reachable(self.matrix, starts)
         times = np.zeros(masses.shape)
         if used.any():
             solver = self.factor(restrict(self.matrix, used), exits[used])

@@ -1,15 +1,17 @@
 """A net's Markov chain: rates on the edges of its graph, and means over its markings."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Real
-from scipy.sparse import vstack
+from scipy.sparse import csr_array
 
 from petrijax.errors import AnalysisError, ModelError, fail_if, is_traced, listing
+from petrijax.exact.columns import Columns
 from petrijax.exact.graph import activity
 from petrijax.exact.jumps import Jumps, rate_matrix
 from petrijax.exact.markov import AnyJumps, settle
@@ -46,7 +48,7 @@ def refuse(
     if is_traced(flags):
         messages = [text.format(repr(name)) for name in names]
         return fail_if(answer, flags, messages, throw=throw, error=error)
-    flagged = listing([repr(names[index]) for index in np.flatnonzero(flags)])
+    flagged = listing([repr(name) for name in compress(names, np.asarray(flags))])
     return fail_if(answer, np.any(flags), text.format(flagged), throw=throw, error=error)
 
 
@@ -113,22 +115,25 @@ class Process:
             columns = slice(start, start + size)
             yield columns, self.net.at(markings[:, columns].astype(int))
 
-    def _concrete(self) -> tuple[Jumps, Mask]:
+    def _concrete(self) -> tuple[Jumps, Any]:
         """The chain, and the markings in which some transition is invalid."""
         markings, source, target, transition = self.graph
-        matrices, tangible, unsound = [], [], []
+        size = markings.shape[1]
+        by_edge, by_state = Columns(float, np.int32), Columns(np.int32, bool, bool)
         for columns, state in self._blocks():
-            rows = range(markings.shape[1])[columns]
+            rows = range(size)[columns]
             edges = slice(*np.searchsorted(source, np.array([rows.start, rows.stop], np.int32)))
             values = np.asarray(activity(state))
             rates = values[transition[edges], source[edges] - rows.start]
             rates[rates == np.inf] = 0
-            matrices.append(
-                rate_matrix(source[edges], target[edges], rates, rows, markings.shape[1])
+            block = rate_matrix(source[edges], target[edges], rates, rows, size)
+            by_edge.append(block.data, block.indices)
+            by_state.append(
+                np.diff(block.indptr), ~state.vanishing(), _invalid(state, values).any(0)
             )
-            tangible.append(~state.vanishing())
-            unsound.append(_invalid(state, values).any(axis=0))
-        return Jumps(vstack(matrices), np.hstack(tangible)), np.hstack(unsound)  # type: ignore[return-value]
+        counts, tangible, unsound = by_state.arrays()
+        indptr = np.append(0, counts).cumsum(dtype=np.int32)
+        return Jumps(csr_array((*by_edge.arrays(), indptr), (size, size)), tangible), unsound
 
     def _traced(self, throw: bool) -> tuple[TracedJumps, Mask]:
         _, source, target, transition = self.graph

@@ -103,7 +103,7 @@ def reliability(
 
 def _means(net: Net, times: Any, max_states: int | None, throw: bool) -> ExactResult:
     result, undefined = _answer(_summary, net, (times,), max_states, throw)
-    text = "measure {} is infinite or undefined in a likely marking; write `... if ... else 0`"
+    text = "measure {} is infinite or undefined in a reachable marking; write `... if ... else 0`"
     return _finish(refuse(result, undefined, net.names.measures, text, throw, ModelError), throw)
 
 
@@ -117,10 +117,12 @@ def _summary(process: Process, times: Any) -> tuple[ExactResult, Bool[Array, " m
     marking, spread = process.tokens(probabilities)
     throughput = process.throughputs(visits)
     measures, undefined = process.measures(probabilities)
-    markings, states = process.graph.markings.T, process.counted.sum()
+    markings = process.graph.markings.T
+    states: Any = process.counted.sum()
     if process.net.is_on_host:
         shown = process.counted
         markings, probabilities, states = markings[shown], probabilities[:, shown], int(states)
+    markings = markings.astype(np.promote_types(markings.dtype, np.int32))
     row = 0 if times is None else slice(None)
     result = ExactResult(
         names,

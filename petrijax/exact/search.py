@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
-from numpy.typing import ArrayLike, DTypeLike
 
 from petrijax.errors import AnalysisError, listing
+from petrijax.exact.columns import Columns
 from petrijax.exact.numbering import Numbering, fingerprints
 from petrijax.model import Rule, Wiring
 from petrijax.model.expressions import names_in
@@ -60,20 +60,6 @@ def explore(wiring: Wiring, initial: Int[np.ndarray, " places"], moves: Moves, l
     raise search.refusal(f"markings more than {most_levels:,} firings from the initial one")
 
 
-class _Columns:
-    """Arrays that grow in place, where joining their pieces would double the memory."""
-
-    def __init__(self, *dtypes: DTypeLike) -> None:
-        self.columns = [(bytearray(), dtype) for dtype in dtypes]
-
-    def append(self, *pieces: ArrayLike) -> None:
-        for (buffer, dtype), piece in zip(self.columns, pieces, strict=True):
-            buffer.extend(np.ascontiguousarray(piece, dtype).data)
-
-    def arrays(self) -> list[np.ndarray]:
-        return [np.frombuffer(buffer, dtype) for buffer, dtype in self.columns]
-
-
 class _Search:
     def __init__(
         self, wiring: Wiring, initial: Int[np.ndarray, " places"], moves: Moves, limit: int
@@ -85,16 +71,16 @@ class _Search:
         self.numbering.add(fingerprints(initial[:, None]))
         self.expanded, self.stride = 0, 64
         self.blocks: list[Markings] = []
-        self.edges = _Columns(np.int32, np.int32, index_type)
+        self.edges = Columns(np.int32, np.int32, index_type)
         self.frontier = [initial[:, None]]
         # From which marking, and by which transition, each was first reached.
-        self.origins = _Columns(np.int32, index_type)
+        self.origins = Columns(np.int32, index_type)
         self.origins.append([0], [0])
 
     def expand(self) -> bool:
         """Fire all that may fire in the frontier. Returns whether that found new markings."""
         level, self.frontier = np.hstack(self.frontier), []
-        self.blocks.append(level.astype(np.min_scalar_type(level.max(initial=0))))
+        self.blocks.append(_compact(level))
         size = block_size(self.wiring)
         for start in range(0, level.shape[1], size):
             block = level[:, start : start + size].astype(np.int64)
@@ -129,7 +115,7 @@ class _Search:
     def _keep(self, found: Markings, parents: np.ndarray, causes: np.ndarray) -> None:
         if not found.size:
             return
-        self.frontier.append(found.astype(np.min_scalar_type(found.max())))
+        self.frontier.append(_compact(found))
         self.origins.append(parents, causes)
         if self.numbering.count > self.limit:
             raise self.refusal(f"more than {self.limit:,} markings")
@@ -172,6 +158,10 @@ class _Search:
 
     def graph(self) -> Graph:
         return Graph(np.hstack(self.blocks), *self.edges.arrays())
+
+
+def _compact(markings: Markings) -> Markings:
+    return markings.astype(np.min_scalar_type(-1 - int(markings.max(initial=0))))
 
 
 def _watched_by(rule: Rule, wiring: Wiring) -> list[int]:

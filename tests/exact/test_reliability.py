@@ -41,12 +41,11 @@ def test_twenty_nines_and_their_derivatives():
     assert_allclose(figures(1e-5), four_in_parallel(1e-5), rtol=1e-12)
     expected = np.delete(jax.jacfwd(four_in_parallel)(1e-5), 1)
     for jacobian in (jax.jacfwd, jax.jacrev):
-        assert_allclose(np.delete(jacobian(figures)(1e-5), 1), expected, rtol=1e-9)
+        assert_allclose(np.delete(jax.jit(jacobian(figures))(1e-5), 1), expected, rtol=1e-9)
 
 
 def test_a_large_chain_keeps_twenty_nines():
-    tables = pj.example("workshop", k=7, failure=2e-7, repair=1).to_dict()
-    result = pj.exact.reliability(pj.Net(**tables), "available")
+    result = pj.exact.reliability(pj.example("workshop", k=7, failure=2e-7, repair=1), "available")
     small = pj.exact.reliability(pj.example("redundancy", failure=2e-7, repair=1), "available")
     assert_allclose([result[name] for name in FIGURES], [small[name] for name in FIGURES], 1e-8)
 
@@ -89,7 +88,7 @@ def test_derivatives_through_immediate_transitions():
         result = pj.exact.reliability(retrying().with_params(go=go), "Idle > 0", [0.5])
         return jax.numpy.hstack([result[name] for name in result])
 
-    assert_allclose(jax.jacrev(figures)(1.3), central_difference(figures, 1.3), 1e-6, 1e-9)
+    assert_allclose(jax.jit(jax.jacrev(figures))(1.3), central_difference(figures, 1.3), 1e-6, 1e-9)
 
 
 @pytest.mark.parametrize(

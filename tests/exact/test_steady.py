@@ -62,7 +62,7 @@ def test_long_queues(load, cap):
     assert result["Q"] == pytest.approx(expected, rel=1e-10)
 
 
-@pytest.mark.parametrize(("tokens", "switch"), [(3, 1e-30), (30, 1e-9), (30, 1e-12), (24, 1e-25)])
+@pytest.mark.parametrize(("tokens", "switch"), [(3, 1e-30), (30, 1e-9), (30, 1e-13), (24, 1e-25)])
 def test_nearly_decomposable(tokens, switch):
     result = pj.exact.steady(switching(tokens, switch))
     assert result["slow"] == pytest.approx(0.75, abs=1e-9)
@@ -119,3 +119,25 @@ def test_32_bits():
     finally:
         jax.config.update("jax_enable_x64", True)
     assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_a_large_net_with_immediate_choices():
+    """Kanban's races between passing and rejecting are a service followed by a choice."""
+    plain = pj.example("kanban", t=2)
+    tables = plain.to_dict()
+    for cell in "1234":
+        good, bad = (tables["transitions"].pop(kind + cell)["rate"] for kind in ("pass", "reject"))
+        tables["places"]["check" + cell] = 0
+        tables["transitions"] |= {
+            "serve" + cell: {
+                "arcs": f"work{cell} -> check{cell}",
+                "rate": good + bad,
+                "servers": 1,
+            },
+            "pass" + cell: {"arcs": f"check{cell} -> done{cell}", "weight": good},
+            "reject" + cell: {"arcs": f"check{cell} -> redo{cell}", "weight": bad},
+        }
+    for question in (pj.exact.steady, lambda net: pj.exact.transient(net, [5])):
+        expected, found = question(plain), question(pj.Net(**tables))
+        assert found.states == expected.states
+        assert_allclose([found[name] for name in expected], [expected[name] for name in expected])

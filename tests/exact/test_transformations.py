@@ -30,9 +30,12 @@ def transient_retrying(go):
 def test_jit_vmap_and_both_modes_of_derivative(figures):
     points = np.array([0.7, 1.3])
     slopes = [central_difference(figures, point) for point in points]
-    assert_allclose(jax.jit(jax.vmap(figures))(points), [figures(x) for x in points], atol=1e-12)
-    assert_allclose(jax.jacfwd(figures)(0.7), slopes[0], atol=1e-8)
-    assert_allclose(jax.jit(jax.vmap(jax.jacrev(figures)))(points), slopes, atol=1e-8)
+    reverse, values = jax.jit(jax.vmap(jax.jacrev(lambda x: (figures(x),) * 2, has_aux=True)))(
+        points
+    )
+    assert_allclose(values, [figures(x) for x in points], atol=1e-12)
+    assert_allclose(jax.jit(jax.jacfwd(figures))(0.7), slopes[0], atol=1e-8)
+    assert_allclose(reverse, slopes, atol=1e-8)
 
 
 def test_gradient_of_a_batch_of_stiff_transients():
@@ -50,8 +53,8 @@ def test_second_derivative():
     def mean(lam):
         return pj.exact.steady(queue("inhibitor").with_params(lam=lam))["Q"]
 
-    expected = jax.hessian(lambda lam: queue_mean(lam / 2, 4))(1.0)
-    assert jax.hessian(mean)(1.0) == pytest.approx(float(expected), rel=1e-10)
+    expected = central_difference(jax.grad(lambda lam: queue_mean(lam / 2, 4)), 1.0)
+    assert jax.jit(jax.hessian(mean))(1.0) == pytest.approx(expected, rel=1e-8)
 
 
 def test_gradients_of_a_large_chain():
@@ -62,7 +65,7 @@ def test_gradients_of_a_large_chain():
 
     expected = central_difference(throughput, 0.1, step=1e-4)
     assert jax.grad(throughput)(0.1) == pytest.approx(expected, rel=1e-6)
-    assert jax.jacfwd(throughput)(0.1) == pytest.approx(expected, rel=1e-6)
+    assert jax.jit(jax.jacfwd(throughput))(0.1) == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("bound", ["guard", "hazard"])

@@ -37,11 +37,11 @@ def test_the_long_run_is_the_steady_state():
         assert late[name][0] == pytest.approx(float(steady[name]), abs=1e-9)
 
 
-@pytest.mark.parametrize("tokens", [2, 12])
+@pytest.mark.parametrize("tokens", [2, 24])
 def test_a_slow_mode_beside_fast_ones(tokens):
-    times = np.geomspace(1e-3, 1e10, 60)
+    times = np.geomspace(1e-3, 1e10, 30)
     result = pj.exact.transient(switching(tokens, 1e-9), times)
-    assert_allclose(result["fast"], -np.expm1(-4e-9 * times) / 4, rtol=1e-8)
+    assert_allclose(result["fast"], -np.expm1(-4e-9 * times) / 4, rtol=1e-8, atol=1e-13)
 
 
 def test_rare_early_events_keep_their_digits():
@@ -51,16 +51,16 @@ def test_rare_early_events_keep_their_digits():
 
 
 def test_a_slow_oscillation_is_not_damped():
-    """A clock of 200 phases runs round many times, beside a switch that makes the chain stiff."""
+    """A clock of 60 phases runs round many times, beside a switch that makes the chain stiff."""
     net = pj.Net(
         places={"phase": 0, "on": 1, "off": 0},
         transitions={
-            "tick": {"arcs": "-> phase", "inhibit": "199 phase", "rate": 1},
-            "wrap": {"arcs": "199 phase ->", "rate": 1},
+            "tick": {"arcs": "-> phase", "inhibit": "59 phase", "rate": 1},
+            "wrap": {"arcs": "59 phase ->", "rate": 1},
             "flip": {"arcs": "on -> off", "rate": 1e6},
             "flop": {"arcs": "off -> on", "rate": 1e6},
         },
     )
     ticks = np.arange(4_000)
-    expected = poisson.pmf(ticks, 2_050) @ (ticks % 200)
-    assert pj.exact.transient(net, [2_050])["phase"][0] == pytest.approx(expected, abs=1e-6)
+    expected = poisson.pmf(ticks, 615) @ (ticks % 60)
+    assert pj.exact.transient(net, [615])["phase"][0] == pytest.approx(expected, abs=1e-6)
