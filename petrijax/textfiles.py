@@ -2,8 +2,10 @@
 
 import codecs
 import os
+import re
 import shutil
 import uuid
+import warnings
 from pathlib import Path
 
 from petrijax.errors import ModelError
@@ -35,21 +37,32 @@ def read_bytes(path: FilePath) -> bytes:
     return data
 
 
-def decode(data: bytes, declared: str | None = None) -> str:
-    """Text with Unix line ends; `declared` is the encoding that the content itself names."""
-    for encoding in _likely_encodings(data, declared):
+def decode(data: bytes) -> str:
+    """Text with Unix line ends, from whichever encoding the bytes show or declare."""
+    for encoding in _likely_encodings(data):
         try:
             text = data.decode(encoding)
         except UnicodeError:
             continue
-        except LookupError:
-            raise ModelError(f"the declared encoding {declared!r} is unknown") from None
-        if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n")
+        if "\0" in text:
+            continue
+        # Western words mix their accents with plain letters; other scripts misread do not.
+        if encoding == "cp1252" and (word := re.search("[\xc0-\xff]{4,}", text)):
+            warnings.warn(
+                f"the file is not UTF-8, and was read as Windows-1252; if {word[0][:20]!r} is "
+                "misspelt, save it as UTF-8",
+                stacklevel=2,
+            )
+        return tidy(text)
     raise ModelError("this is a binary file, or text that is damaged; save it as UTF-8")
 
 
-def _likely_encodings(data: bytes, declared: str | None) -> list[str]:
+def tidy(text: str) -> str:
+    """Text with Unix line ends, and without the marks that editors put at its start and end."""
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _likely_encodings(data: bytes) -> list[str]:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return [encoding]
@@ -58,7 +71,22 @@ def _likely_encodings(data: bytes, declared: str | None) -> list[str]:
     if max(even, odd) > min(len(data), 2000) / 4:
         return ["utf-16-be" if even > odd else "utf-16-le"]
     # Text in a code page is almost never valid UTF-8, so a stale declaration yields to it.
-    return ["utf-8", declared or "cp1252", "cp1252"]
+    return ["utf-8", *_declared_encodings(data), "cp1252"]
+
+
+def _declared_encodings(data: bytes) -> list[str]:
+    """What an XML declaration names, if it can be true of the ASCII that it is written in."""
+    found = re.match(rb"""\s*<\?[^>]{,200}?encoding\s*=\s*["']([\w.:-]+)""", data[:1000])
+    if found is None:
+        return []
+    name = found[1].decode()
+    try:
+        if "<?xml".encode(name) != b"<?xml":
+            return []
+    except (LookupError, UnicodeError):
+        raise ModelError(f"the declared encoding {name!r} is unknown") from None
+    # Windows programs declare Latin-1 and write their own superset of it.
+    return ["cp1252", name] if codecs.lookup(name).name == "iso8859-1" else [name]
 
 
 def read_text(path: FilePath) -> str:

@@ -1,34 +1,128 @@
-"""Loading and saving nets."""
+"""Loading and saving nets, whatever their format."""
 
 import os
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
-from petrijax.errors import ModelError, located, suggest
-from petrijax.formats import toml
+from petrijax.errors import ModelError, listing, located, suggest
+from petrijax.formats import andl, markup, netdef, pipe, pnml, pnpro, pnpro_writer, sbml, toml
+from petrijax.formats.draft import Draft
+from petrijax.formats.source import Source, choose
 from petrijax.model import Net
-from petrijax.textfiles import FilePath, read_text, write_whole
+from petrijax.model.schema import TABLES
+from petrijax.textfiles import FilePath, read_text, tidy, write_whole
+
+_WRITERS = {"toml": toml.write, "pnpro": pnpro_writer.write, "pnml": pnml.write}
 
 
-def loads(text: str, **params: Any) -> Net:
-    """The net that `text` describes, with `params` in place of its parameters' values."""
-    tables = toml.read(text.removeprefix("\ufeff"))
-    declared = tables.get("parameters", {})
-    if params and isinstance(declared, dict):
-        for name in params.keys() - declared.keys():
-            raise ModelError(f"unknown parameter {name!r}; {suggest(name, declared)}")
-        tables["parameters"] = declared | params
-    return Net(**tables)
+def loads(text: str, net_name: str | None = None, /, **params: Any) -> Net:
+    """The net that `text` describes, in any format that `load` reads."""
+    if not isinstance(text, str):
+        raise ModelError(f"loads takes text, got {text!r:.60}; pj.load takes a file's path")
+    return _net(tidy(text), None, net_name, params)
 
 
 def load(path: FilePath, net_name: str | None = None, /, **params: Any) -> Net:
-    """The net in a file, with `params` in place of its parameters' values."""
+    """The net in a file, with `params` in place of its parameters' values.
+
+    The content tells the format: our TOML, GreatSPN's PNPRO or .net, PIPE's XML, PNML, ANDL or
+    SBML. `net_name` chooses among several nets. Whatever had to be assumed comes as a warning, and
+    stays in the net's `about`.
+    """
     with located(os.fspath(path)):
-        net = loads(read_text(path), **params)
-        if net_name not in (None, net.name):
-            raise ModelError(f"there is no net {net_name!r}; the one here is {net.name!r}")
-        return net
+        text = read_text(path)
+        if netdef.is_definitions(text):
+            text = _companion(Path(path), ".net")
+        return _net(text, Path(path), net_name, params)
 
 
-def save(net: Net, path: FilePath) -> None:
-    """Write a net's model file. A failure leaves any old file as it was."""
-    write_whole(path, toml.write(net))
+def save(net: Net, path: FilePath, *, format: str | None = None) -> None:
+    """Write a net as "toml", "pnpro" or "pnml", by default as the path's extension says.
+
+    What the format cannot hold is an error, and any failure leaves an old file as it was.
+    """
+    with located(os.fspath(path)):
+        kind = (format or Path(path).suffix or "toml").lstrip(".").lower()
+        if kind not in _WRITERS:
+            raise ModelError(f"cannot write {kind!r}; the formats are {listing(list(_WRITERS))}")
+        if net.names.levels and kind != "toml":
+            raise ModelError(
+                f"{kind.upper()} cannot hold fluid places and flows "
+                f"({listing(net.names.levels)}); save the net as TOML"
+            )
+        text = _WRITERS[kind](net)
+    write_whole(path, text)
+
+
+def _net(text: str, path: Path | None, net_name: str | None, given: Mapping[str, Any]) -> Net:
+    params = {unicodedata.normalize("NFC", name): value for name, value in given.items()}
+    if found := re.search("[\ud800-\udfff]", text):
+        raise ModelError(f"the text holds {found[0]!r}, which is not a character")
+    text = text if text.isascii() else unicodedata.normalize("NFC", text)
+    net_name = net_name and unicodedata.normalize("NFC", net_name)
+    if (draft := _foreign(text, path, net_name)) is None:
+        source = toml.read(text, params)
+        choose([(str(source.tables.get("name", "")), None)], net_name)
+    else:
+        source = draft.finish(params)
+    try:
+        net = Net(**source.tables)
+    except ModelError as error:
+        raise ModelError(_with_line(str(error), source)) from None
+    for name in params.keys() - net.declaration.parameters:
+        raise ModelError(f"unknown parameter {name!r}; {suggest(name, net.declaration.parameters)}")
+    for note in source.notes:
+        warnings.warn(f"{path}: {note}" if path else note, stacklevel=3)
+    return net
+
+
+def _foreign(text: str, path: Path | None, net_name: str | None) -> Draft | None:
+    """The net in another tool's format, or `None` if the text is in none of them."""
+    if re.match(r"\s*<", text):
+        root = markup.parse(text)
+        if root.tag == "project":
+            return pnpro.read(root, net_name)
+        if root.tag == "pnml":
+            return (pipe if pipe.is_pipe(root) else pnml).read(root, net_name)
+        if root.tag != "sbml":
+            raise ModelError(
+                f"this XML starts with <{root.tag:.60}>, so it is not PNPRO (<project>), "
+                "PNML or PIPE's (<pnml>), or SBML (<sbml>)"
+            )
+        draft = sbml.read(text, root)
+    elif andl.is_andl(text):
+        draft = andl.read(text)
+    elif netdef.is_net(text):
+        draft = netdef.read(text, path.stem if path else "", lambda: _companion(path, ".def"))
+    else:
+        return None
+    return choose([(draft.name, draft)], net_name)[1]
+
+
+def _companion(path: Path | None, suffix: str) -> str:
+    """The text of the other file of GreatSPN's pair."""
+    if path is None:
+        raise ModelError(f"this needs the net's {suffix} file, so open it with pj.load")
+    spellings = [path.with_suffix(each) for each in (suffix, suffix.upper(), suffix.title())]
+    other = next(filter(Path.exists, spellings), spellings[0])
+    with located(f"it needs {other.name}"):
+        return read_text(other)
+
+
+def _with_line(message: str, source: Source) -> str:
+    """A message of `Net`, with the line of the entry that it starts by naming."""
+    for start, table, name in _entries(source.tables):
+        if message.startswith(start) and (line := source.line_of(table, name)):
+            return f"line {line}: {message}"
+    return message
+
+
+def _entries(tables: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
+    for table, entries in tables.items():
+        yield f"unknown table {table!r}", table, ""
+        if table in TABLES and isinstance(entries, dict):
+            yield from ((f"{TABLES[table]} {name!r}", table, name) for name in entries)

@@ -1,0 +1,235 @@
+"""Reading ANDL, the text format of Snoopy, Marcie and Charlie."""
+
+import re
+from collections import ChainMap, defaultdict
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+from petrijax.errors import ModelError, located
+from petrijax.formats.draft import ZERO, Draft, Transition, joined, minus
+from petrijax.formats.formulas import Function, Language, truncated
+from petrijax.formats.source import COLOURS, CONTINUOUS, GENERAL_DELAYS, one_of, unsupported
+from petrijax.model.expressions import PLAIN_NAME, Call, Expression, Name, Number, rewrite, walk
+
+_COMMENT = r"//[^\n]*+|/\*(?s:.*?)(?:\*/|\Z)"
+_CLASS = r"(?:col)?(?:[qxsthc]|gs|xs)?pn"
+_HEADER = re.compile(rf"(?:\s|(?>{_COMMENT}))*+({_CLASS})\s*+(?:\[([^\]]*)\]\s*+)?\{{", re.I)
+_HEADING = re.compile(rf"\s*+(?:({PLAIN_NAME})\s*+:|valuesets\s*+\[([^\]]*)\])")
+_NAME = f"(?>{PLAIN_NAME})"
+_SECTIONS = ("constants", "functions", "places", "transitions", "observers")
+_REFUSED = {"continuous": CONTINUOUS, "deterministic": GENERAL_DELAYS, "scheduled": GENERAL_DELAYS}
+_MAX_ORDER = 1000  # of mass action in one place, which takes as many factors
+
+
+class _Statement(NamedTuple):
+    text: str
+    line: int
+    group: str  # the subheading that it stands under
+
+
+def is_andl(text: str) -> bool:
+    return bool(_HEADER.match(text))
+
+
+def read(text: str) -> Draft:
+    return _Reader(text).draft
+
+
+class _Reader:
+    def __init__(self, text: str) -> None:
+        header = _HEADER.match(text)
+        assert header
+        self.draft = Draft((header[2] or "").strip())
+        kind = header[1].lower()
+        refused = {"cpn": CONTINUOUS, "tpn": GENERAL_DELAYS}
+        if feature := COLOURS if kind.startswith("col") else refused.get(kind):
+            raise unsupported(feature, f"the net's class is {kind}")
+        self.line = text.count("\n", 0, header.end()) + 1
+        sections: dict[str, list[_Statement]] = defaultdict(list)
+        for section, statement in self.statements(text[header.end() :]):
+            sections[section].append(statement)
+        self.names: dict[str, Expression] = {}
+        self.functions: dict[str, Function] = {}
+        self.language = Language(self.names, self.functions)
+        constants = [self.declare(each) for each in sections["constants"]]
+        places = [self.declare(each) for each in sections["places"]]
+        for statement in sections["functions"]:
+            with located(f"line {statement.line}"):
+                self.function(statement.text)
+        for (kind, name, value), statement in zip(constants, sections["constants"], strict=True):
+            with self.draft.entry("parameters", name, statement.line):
+                self.draft.constants[name] = self.constant(kind, value) if value else None
+        for (kind, name, value), statement in zip(places, sections["places"], strict=True):
+            with self.draft.entry("places", name, statement.line):
+                if kind:
+                    raise unsupported(f"{kind} places")
+                self.draft.places[name] = self.language.parse(value or "0")
+        for statement in sections["transitions"]:
+            name, *parts = (part.strip() for part in statement.text.split(":"))
+            with self.draft.entry("transitions", name, statement.line):
+                self.draft.transitions[name] = self.transition(name, parts, statement.group)
+        for statement in sections["observers"]:
+            self.observer(statement)
+
+    def statements(self, text: str) -> Iterator[tuple[str, _Statement]]:
+        """What stands before each semicolon, with its section."""
+        body = re.sub(_COMMENT, lambda comment: " " + "\n" * comment[0].count("\n"), text).rstrip()
+        if not body.endswith("}"):
+            last = self.line + body.count("\n")
+            raise ModelError(f"line {last}: the file ends without its closing }}, as if cut short")
+        section = group = ""
+        pieces = body[:-1].split(";")
+        for count, piece in enumerate(pieces, 1):
+            start = 0
+            while (heading := _HEADING.match(piece, start)) and _is_heading(heading[1], section):
+                start = heading.end()
+                if heading[2]:
+                    first = heading[2].partition(":")[0].strip()
+                    self.draft.note("Of the constants' value sets, the first is used", first)
+                elif heading[1] in _SECTIONS:
+                    section, group = heading[1], ""
+                else:
+                    group = heading[1]
+            statement = piece[start:].lstrip()
+            line = self.line + piece.count("\n", 0, len(piece) - len(statement))
+            self.line += piece.count("\n")
+            if not statement:
+                continue
+            with located(f"line {line}"):
+                one_of(section or group, _SECTIONS, "section")
+                if count == len(pieces):
+                    raise ModelError("a semicolon is missing")
+                if section != "constants" and group in _REFUSED:
+                    raise unsupported(_REFUSED[group], f"it stands under {group}")
+                if section == "places" and group:
+                    one_of(group, ("discrete", *_SECTIONS), "heading")
+            yield section, _Statement(statement.rstrip(), line, group)
+
+    def declare(self, statement: _Statement) -> tuple[str, str, str]:
+        """The type, name and value of `int n = 3`, where type and value may be missing."""
+        found = re.fullmatch(rf"(?:(\w++)\s++)?({_NAME})\s*+(?:=(.+))?", statement.text, re.DOTALL)
+        if found is None:
+            raise ModelError(
+                f"line {statement.line}: expected name = value; but found {statement.text!r:.60}"
+            )
+        self.names[found[2]] = Name(found[2])
+        return found[1] or "", found[2], (found[3] or "").strip()
+
+    def constant(self, kind: str, text: str) -> Expression:
+        value = self.language.parse(text[1:-1].partition(":")[0] if text[0] == "[" else text)
+        has_fraction = any(
+            part.op == "/"
+            if isinstance(part, Call)
+            else isinstance(part, Number) and part.value % 1
+            for part in walk(value)
+        )
+        return truncated(value) if kind == "int" and has_fraction else value
+
+    def function(self, text: str) -> None:
+        found = re.fullmatch(rf"(?:\w++\s++)?({_NAME})\s*+\(([^()]*)\)\s*+=(.+)", text, re.DOTALL)
+        if found is None:
+            raise ModelError(f"expected name(arguments) = value; but found {text!r:.60}")
+        formal = [part.split()[-1] for part in found[2].split(",") if part.strip()]
+        own = {name: Name(f"argument {name}") for name in formal}
+        body = Language(ChainMap(own, self.names), self.functions).parse(found[3])  # type: ignore[arg-type]
+
+        def call(*args: Expression) -> Expression:
+            actual: dict[Expression, Expression] = dict(zip(own.values(), args, strict=False))
+            result = rewrite(
+                body, lambda part: actual.get(part, part) if isinstance(part, Name) else part
+            )
+            return self.draft.count_terms(result)
+
+        self.functions[found[1]] = len(formal), call
+
+    def observer(self, statement: _Statement) -> None:
+        _, name, body = self.declare(statement)
+        if statement.group.startswith("transition"):
+            self.draft.note("Observers of transitions are left out", name)
+            return
+        with self.draft.entry("measures", name, statement.line):
+            self.draft.measures[name] = self.language.parse(body)
+
+    def transition(self, name: str, parts: list[str], group: str) -> Transition:
+        if len(parts) not in (2, 3) or len(name.split()) != 1:
+            raise ModelError("expected name : conditions : updates : function;")
+        conditions, updates, function = (*parts, "")[:3]
+        transition = Transition("weight" if group == "immediate" else "rate")
+        for update in _bracketed(updates):
+            self.update(transition, update)
+        for condition in map(self.language.parse, _bracketed(conditions)):
+            is_range = isinstance(condition, Call) and condition.op == "and"
+            for part in condition.args if is_range else [condition]:  # type: ignore[union-attr]
+                self.condition(transition, part)
+        if function:
+            self.functions["MassAction"] = 1, partial(self.mass_action, name, transition)
+            self.functions["BioMassAction"] = self.functions["MassAction"]
+            transition.law = self.language.parse(function)
+            transition.kind = "weight" if group == "immediate" else "hazard"
+        return transition
+
+    def update(self, transition: Transition, text: str) -> None:
+        found = re.fullmatch(rf"({_NAME})\s*+([-+=])(.+)", text, re.DOTALL)
+        if found is None:
+            raise ModelError(f"expected an update such as [p + 1] or [p - 1], got [{text:.60}]")
+        if found[2] == "=":
+            raise unsupported("reset arcs", f"[{text:.60}]")
+        side = "outputs" if found[2] == "+" else "inputs"
+        self.draft.connect(transition, side, found[1], self.language.parse(found[3]))
+
+    def condition(self, transition: Transition, condition: Expression) -> None:
+        match condition:
+            case Name():
+                return  # a modifier arc, which only lets the function name the place
+            case Call(">=" | "<" | "==" as op, (Name(place), count)) if self.is_arc(place, count):
+                pass
+            case Call("<=", (count, Name(place))) if self.is_arc(place, count):
+                op = ">="
+            case _:
+                transition.guards.append(condition)
+                return
+        if op != "<":
+            self.draft.connect(transition, "reads", place, count)
+        if op != ">=":
+            most = count if op == "<" else minus(count, Number(-1))
+            self.draft.connect(transition, "inhibitors", place, most)
+
+    def is_arc(self, place: str, count: Expression) -> bool:
+        return place in self.draft.places and not self.draft.reads_marking(count)
+
+    def mass_action(self, name: str, transition: Transition, rate: Expression) -> Expression:
+        """The rate times the number of ways to pick the tokens that a firing needs."""
+        if transition.reads:
+            self.draft.note("As in Snoopy, mass action counts the places of read arcs in", name)
+        orders: dict[str, float] = {}
+        for place, weight in (*transition.inputs.items(), *transition.reads.items()):
+            if not isinstance(weight, Number) or weight.value > _MAX_ORDER:
+                raise unsupported(
+                    f"MassAction on an arc weight that is not a number up to {_MAX_ORDER}"
+                )
+            orders[place] = max(orders.get(place, 0), weight.value)
+        factors = [rate]
+        for place, order in orders.items():
+            factors += [_next_choice(place, taken) for taken in range(int(order))]
+        return self.draft.count_terms(joined("*", factors))
+
+
+def _next_choice(place: str, taken: int) -> Expression:
+    """One factor of a binomial coefficient, held at 0 or more for the continuous net's sake."""
+    if not taken:
+        return Name(place)
+    return Call("/", (Call("max", (minus(Name(place), Number(taken)), ZERO)), Number(taken + 1)))
+
+
+def _is_heading(word: str | None, section: str) -> bool:
+    """Among transitions, a word before a colon is a name unless it is a keyword."""
+    return section != "transitions" or word in (*_SECTIONS, *_REFUSED, "stochastic", "immediate")
+
+
+def _bracketed(text: str) -> list[str]:
+    if not re.fullmatch(r"(?:\[[^\[\]]*+\]\s*+&?\s*+)*+", text):
+        raise ModelError(
+            f"expected brackets joined by &, as in [p - 1] & [q + 1]; got {text!r:.60}"
+        )
+    return [part.strip() for part in re.findall(r"\[([^\]]*)\]", text)]

@@ -1,0 +1,252 @@
+"""A net being gathered from another tool's file, and its way into our tables."""
+
+import contextlib
+import graphlib
+from collections.abc import Callable, Container, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from petrijax.errors import ModelError, listing, located, suggest
+from petrijax.formats.source import Source, unsupported
+from petrijax.model.declaration import Kind
+from petrijax.model.evaluation import Evaluator
+from petrijax.model.expressions import (
+    MAX_SIZE,
+    Call,
+    Expression,
+    Name,
+    Number,
+    names_in,
+    plain_number,
+    rewrite,
+    to_text,
+)
+from petrijax.model.parser import Arc, side_text
+from petrijax.model.schema import TABLES, finite_number
+
+ZERO, ONE = Number(0), Number(1)
+
+Side = dict[str, Expression]  # each place's arc weight
+
+
+@dataclass
+class Transition:
+    """Without a `law`, the file gave no rate or weight, and 1 is assumed."""
+
+    kind: Kind = "rate"
+    law: Expression | None = None
+    servers: Expression | None = None
+    priority: Expression = ONE
+    inputs: Side = field(default_factory=dict)
+    outputs: Side = field(default_factory=dict)
+    inhibitors: Side = field(default_factory=dict)
+    reads: Side = field(default_factory=dict)
+    guards: list[Expression] = field(default_factory=list)
+
+
+class Draft:
+    """Constants, places and transitions under their names in the file.
+
+    A constant may be an expression of others, or `None` if the user has to give its value.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name, self.about = name, ""
+        self.constants: dict[str, Expression | None] = {}
+        self.last_values: dict[str, str] = {}  # to suggest for the constants that have none
+        self.places: dict[str, Expression] = {}
+        self.transitions: dict[str, Transition] = {}
+        self.measures: dict[str, Expression] = {}
+        self._lines: dict[tuple[str, str], int] = {}
+        self._notes: dict[str, dict[str, None]] = {}
+        self._added_terms = 0
+
+    @contextlib.contextmanager
+    def entry(self, table: str, name: str, line: int) -> Iterator[None]:
+        """Claim a name in one of our tables, and locate any error in reading its entry."""
+        with located(f"line {line}: {TABLES[table]} {name!r}"):
+            if (table, name) in self._lines:
+                raise ModelError(f"line {self._lines[table, name]} has the same name")
+            self._lines[table, name] = line
+            yield
+
+    def note(self, text: str, name: str) -> None:
+        """Tell the user something once, followed by all the names that it applies to."""
+        self._notes.setdefault(text, {})[name] = None
+
+    def connect(self, transition: Transition, side: str, place: str, weight: Expression) -> None:
+        """Add an arc to the `side` of a transition, merged with any that runs beside it."""
+        if place not in self.places:
+            raise ModelError(f"unknown place {place!r}; {suggest(place, self.places)}")
+        if self.reads_marking(weight):
+            raise unsupported("marking-dependent arc multiplicities", to_text(weight)[:60])
+        if isinstance(weight, Number) and weight.value < 0:
+            raise ModelError(f"an arc's weight cannot be negative, got {to_text(weight)}")
+        arcs: Side = getattr(transition, side)
+        merge = {"inhibitors": "min", "reads": "max"}.get(side, "+")
+        arcs[place] = _folded(Call(merge, (arcs[place], weight))) if place in arcs else weight
+
+    def reads_marking(self, expression: Expression) -> bool:
+        return any(name in self.places for name in names_in(expression))
+
+    def count_terms(self, added: Expression) -> Expression:
+        """Count an expression that the file does not spell out, so that none grows without end."""
+        self._added_terms += added.size if isinstance(added, Call) else 0
+        if self._added_terms > MAX_SIZE:
+            raise ModelError(
+                f"written out, the expressions have more terms than the limit of {MAX_SIZE:,}"
+            )
+        return added
+
+    def finish(self, params: Mapping[str, Any]) -> Source:
+        """The tables, with `params` in place of the constants' values."""
+        if not self.places:
+            raise ModelError(f"the net {self.name!r} is empty: it has no place")
+        self._settle_constants(params)
+        taken = {*self._values, *self.places, *self.measures}
+        for name in [name for name in self.transitions if name in taken]:
+            self.note(
+                "A transition that shares its name with a place or constant has _ added", name
+            )
+        transitions = {}
+        for name, entry in self._each("transitions", self.transitions, self._transition).items():
+            own = unused(name, taken, self.transitions) if name in taken else name
+            self._lines["transitions", own] = self._lines["transitions", name]
+            transitions[own] = entry
+        tables = {
+            "name": self.name,
+            "parameters": self._values,
+            "places": self._each("places", self.places, lambda _, tokens: self._plain(tokens)),
+            "transitions": transitions,
+            "measures": self._each("measures", self.measures, lambda _, body: self._plain(body)),
+        }
+        notes = [f"{text}: {listing(list(names))}." for text, names in self._notes.items()]
+        tables["about"] = " ".join(filter(None, [self.about, *notes]))
+        return Source(tables, lambda table, name: self._lines.get((table, name)), notes)
+
+    def _each(self, table: str, entries: Mapping[str, Any], convert: Callable) -> dict[str, Any]:
+        converted = {}
+        for name, entry in entries.items():
+            with located(f"line {self._lines.get((table, name), 1)}: {TABLES[table]} {name!r}"):
+                converted[name] = convert(name, entry)
+        return converted
+
+    def _settle_constants(self, params: Mapping[str, Any]) -> None:
+        """Make parameters of the plain constants, and write the others out in terms of those."""
+        stated = {name: body for name, body in self.constants.items() if name not in params}
+        if missing := [name for name, body in stated.items() if body is None]:
+            options = " ".join(f"--set {n}={self.last_values.get(n) or 'VALUE'}" for n in missing)
+            raise ModelError(
+                f"line {self._lines['parameters', missing[0]]}: the file gives no value for "
+                f"{listing(missing)}. Use {options:.500}, or keywords of pj.load"
+            )
+        uses = {name: names_in(body) for name, body in stated.items() if names_in(body)}
+        try:
+            order = list(graphlib.TopologicalSorter(uses).static_order())
+        except graphlib.CycleError as cycle:
+            raise ModelError(
+                f"constants are defined by each other: {listing(cycle.args[1])}"
+            ) from None
+        self._derived: dict[str, Expression] = {}
+        derived = {name: stated[name] for name in order if name in uses}
+        self._each("parameters", derived, self._derive)
+        self._values = {
+            name: params[name] if name in params else value_of(body, {})  # type: ignore[arg-type]
+            for name, body in self.constants.items()
+            if name not in uses
+        }
+
+    def _derive(self, name: str, body: Expression) -> None:
+        self._derived[name] = self._written_out(body)
+
+    def _written_out(self, expression: Expression) -> Expression:
+        def replace(part: Expression) -> Expression:
+            if isinstance(part, Name) and part.name in self._derived:
+                return self.count_terms(self._derived[part.name])
+            return part
+
+        return rewrite(expression, replace) if self._derived else expression
+
+    def _plain(self, expression: Expression) -> Any:
+        if isinstance(expression, Number):
+            return plain_number(expression.value)
+        return to_text(self._written_out(expression))
+
+    def _side(self, arcs: Side) -> str:
+        return side_text(tuple(Arc(p, self._written_out(w)) for p, w in arcs.items() if w != ZERO))
+
+    def _transition(self, name: str, transition: Transition) -> dict[str, Any]:
+        inputs, outputs = dict(transition.inputs), dict(transition.outputs)
+        guards = list(transition.guards)
+        for place, weight in transition.reads.items():
+            # A loop keeps its meaning in the continuous net, which a guard does not.
+            if place in inputs or place in outputs:
+                guards.append(Call(">=", (Name(place), weight)))
+            else:
+                inputs[place] = outputs[place] = weight
+        if ZERO in transition.inhibitors.values():
+            guards.append(ZERO)
+        if transition.law is None:
+            assumed = "weight 1" if transition.kind == "weight" else "rate 1"
+            if transition.kind == "rate":
+                assumed += " (single server)" if transition.servers else " (infinite server)"
+            self.note(f"The file gives no {transition.kind}, so {assumed} is assumed for", name)
+        entry = {
+            "arcs": f"{self._side(inputs)} -> {self._side(outputs)}",
+            transition.kind: self._plain(transition.law or ONE),
+        }
+        if transition.inhibitors:
+            entry["inhibit"] = self._side(transition.inhibitors)
+        if guards:
+            entry["guard"] = self._plain(joined("and", guards))
+        if transition.kind == "rate" and transition.servers:
+            entry["servers"] = self._plain(transition.servers)
+        if transition.kind == "weight":
+            if names_in(transition.priority):
+                self.note("The priority is fixed on loading, and with_params leaves it, for", name)
+            entry["priority"] = value_of(self._written_out(transition.priority), self._values)
+        return entry
+
+
+def joined(op: str, parts: list[Expression]) -> Expression:
+    """The sum, product or other operation over one part or more."""
+    return parts[0] if len(parts) == 1 else Call(op, tuple(parts))
+
+
+def merged(arcs: tuple[Arc, ...]) -> Side:
+    """One weight for each place of a side, where our format lets a place be named twice."""
+    side: Side = {}
+    for place, weight in arcs:
+        side[place] = _folded(Call("+", (side[place], weight))) if place in side else weight
+    return side
+
+
+def minus(left: Expression, right: Expression) -> Expression:
+    return _folded(Call("+", (left, Call("neg", (right,)))))
+
+
+def unused(name: str, *taken: Container[str]) -> str:
+    """The name, with underscores added until it is free."""
+    while any(name in names for names in taken):
+        name += "_"
+    return name
+
+
+def value_of(expression: Expression, values: Mapping[str, Any]) -> float:
+    """The number that an expression of constants stands for."""
+
+    def lookup(part: Name | Call) -> float:
+        name = part.name if isinstance(part, Name) else part.op
+        if name not in values:
+            raise ModelError(f"unknown constant {name!r}; {suggest(name, values)}")
+        return finite_number(values[name])
+
+    return Evaluator(lookup).number(rewrite(expression, _as_float))
+
+
+def _as_float(part: Expression) -> Expression:
+    return Number(float(part.value)) if isinstance(part, Number) else part
+
+
+def _folded(expression: Expression) -> Expression:
+    return expression if names_in(expression) else Number(value_of(expression, {}))

@@ -1,0 +1,160 @@
+"""Reading the .net and .def files of GreatSPN's solvers."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+from petrijax.errors import ModelError, located
+from petrijax.formats.draft import Draft, Transition, unused
+from petrijax.formats.formulas import Language, number
+from petrijax.formats.source import COLOURS, GENERAL_DELAYS, unsupported, whole_number
+from petrijax.model.expressions import Expression, Name, Number
+
+Item = TypeVar("Item")
+
+_NO_VALUE = -7134  # a parameter with this value is a template
+_FORMULA = -510  # a transition with this rate has a formula in the .def file
+_GENERAL_GROUP = 127
+_FIRST_PARAMETER_WEIGHT = 20_000  # from here on, a multiplicity stands for a marking parameter
+
+
+def is_net(text: str) -> bool:
+    return bool(re.match(r"\s*\|0\|", text))
+
+
+def is_definitions(text: str) -> bool:
+    return bool(re.match(r"\s*\|[0-9]+\s", text))
+
+
+def read(text: str, name: str, definitions: Callable[[], str]) -> Draft:
+    """`definitions` gives the .def file, which only a net with formulas needs."""
+    header = re.search(r"^[ \t]*\|[ \t]*\n\s*?(?=[ \t]*f\s)", text, re.MULTILINE)
+    if header is None:
+        raise ModelError("the line that starts with f and counts the net's parts is missing")
+    return _Reader(text, header.end(), name, definitions).draft
+
+
+class _Reader:
+    def __init__(self, text: str, start: int, name: str, definitions: Callable[[], str]) -> None:
+        self.draft, self.definitions = Draft(name), definitions
+        self.formulas: dict[str, str] | None = None
+        self.line = text.count("\n", 0, start)
+        self.lines = enumerate(text[start:].split("\n"), self.line + 1)
+        counts = self.fields(6)[1:6]
+        with located(f"line {self.line}"):
+            markings, places, rates, transitions, groups = map(whole_number, counts)
+        self.marking_parameters = [self.parameter() for _ in range(markings)]
+        self.places = [self.place() for _ in range(places)]
+        self.rate_parameters = [self.parameter() for _ in range(rates)]
+        self.priorities = [self.whole(self.fields(4)[3]) for _ in range(groups)]
+        names = {name: Name(name) for name in self.draft.constants}
+        self.language = Language(names | {f"#{name}": Name(name) for name in self.places})
+        for position in range(1, transitions + 1):
+            self.transition(position)
+
+    def fields(self, least: int) -> list[str]:
+        """The next line that is not blank."""
+        for line, text in self.lines:
+            self.line = line
+            if len(fields := text.split()) >= least:
+                return fields
+            if fields:
+                raise ModelError(f"line {self.line}: expected {least} fields, got {text!r:.60}")
+        raise ModelError(f"line {self.line}: the file ends too early, as if cut short")
+
+    def whole(self, text: str) -> int:
+        with located(f"line {self.line}"):
+            return whole_number(text)
+
+    def parameter(self) -> Name:
+        name, text, *_ = self.fields(2)
+        with self.draft.entry("parameters", name, self.line):
+            value = number(text)
+            self.draft.constants[name] = None if value.value == _NO_VALUE else value
+        return Name(name)
+
+    def place(self) -> str:
+        fields = self.fields(6)
+        name = _untagged(fields[0])
+        with self.draft.entry("places", name, self.line):
+            if _inscription(fields[6:]):
+                raise unsupported(COLOURS)
+            tokens = whole_number(fields[1])
+            self.draft.places[name] = (
+                Number(tokens)
+                if tokens >= 0
+                else _nth(self.marking_parameters, -tokens, "parameter")
+            )
+        return name
+
+    def transition(self, position: int) -> None:
+        fields = self.fields(12)
+        name = unused(_untagged(fields[0]), self.draft.transitions)
+        with self.draft.entry("transitions", name, self.line):
+            servers, group, inputs = map(whole_number, fields[2:5])
+            if group == _GENERAL_GROUP:
+                raise unsupported(GENERAL_DELAYS)
+            if servers < 0:
+                raise unsupported("load-dependent rates")
+            rate = number(fields[1]).value
+            transition = self.draft.transitions[name] = Transition("rate", self.law(rate, position))
+            if group:
+                transition.kind = "weight"
+                transition.priority = Number(_nth(self.priorities, group, "priority group"))
+            elif rate == _FORMULA and self.draft.reads_marking(transition.law):  # type: ignore[arg-type]
+                transition.kind = "hazard"
+            elif servers or rate == _FORMULA:
+                transition.servers = Number(1 if rate == _FORMULA else servers)
+            if guard := _inscription(fields[12:]):
+                transition.guards.append(self.language.parse(guard.strip("[]")))
+        for side, count in self.sides(inputs):
+            for _ in range(count):
+                self.arc(transition, side)
+
+    def sides(self, inputs: int) -> Iterator[tuple[str, int]]:
+        yield "inputs", inputs
+        for side in ("outputs", "inhibitors"):
+            yield side, self.whole(self.fields(1)[0])
+
+    def law(self, rate: float, position: int) -> Expression:
+        if rate >= 0:
+            return Number(rate)
+        if rate != _FORMULA:
+            if rate != int(rate):
+                raise ModelError(f"its rate cannot be negative, got {rate}")
+            return _nth(self.rate_parameters, -int(rate), "rate parameter")
+        if self.formulas is None:
+            found = re.findall(r"^\|([0-9]+)\s([^|]*(?:\|\|[^|]*)*)", self.definitions(), re.M)
+            self.formulas = dict(reversed(found))  # the results follow the formulas, under |256
+        if str(position) not in self.formulas:
+            raise ModelError(f"the .def file has no formula under |{position}")
+        with located("its formula in the .def file"):
+            return self.language.parse(self.formulas[str(position)])
+
+    def arc(self, transition: Transition, side: str) -> None:
+        fields = self.fields(3)
+        with located(f"line {self.line}"):
+            count, place, bends = map(whole_number, fields[:3])
+            weight: Expression = Number(abs(count))  # the sign only says how the arc is drawn
+            if inscription := _inscription(fields[3:]):
+                weight = self.language.parse(inscription)
+            elif 0 <= abs(count) - _FIRST_PARAMETER_WEIGHT < len(self.marking_parameters):
+                weight = self.marking_parameters[abs(count) - _FIRST_PARAMETER_WEIGHT]
+            self.draft.connect(transition, side, _nth(self.places, place, "place"), weight)
+        for _ in range(bends):
+            self.fields(2)
+
+
+def _untagged(name: str) -> str:
+    return name.partition("|")[0] or name
+
+
+def _inscription(fields: list[str]) -> str:
+    """What ends a line, after its list of layers closed by 0 and the inscription's position."""
+    return " ".join(fields[fields.index("0") + 3 :]) if "0" in fields else ""
+
+
+def _nth(items: Sequence[Item], position: int, what: str) -> Item:
+    if not 1 <= position <= len(items):
+        raise ModelError(f"there is no {what} number {position}")
+    return items[position - 1]
