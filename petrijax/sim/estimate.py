@@ -69,7 +69,7 @@ class Estimate(Result):
 
 
 class Paths(Quantities):
-    """Each replica's `marking` and `measures` at `times`, as replicas × times × names."""
+    """Each replica's `marking`, `levels` and `measures` at `times`, as replicas × times × names."""
 
     times: Float[Array, " times"] = None  # type: ignore[assignment]
     events: Array = None  # type: ignore[assignment]

@@ -16,7 +16,7 @@ Faults = dict[str, Bool[Array, " names"]]  # for each kind of fault, a flag for 
 
 
 class Fault(NamedTuple):
-    group: str  # a field of `Names`, or "parameters"
+    group: str  # a field of `Names`, "parameters", or "holders" for places and then levels
     message: str  # {} stands for the names flagged
 
 
@@ -28,6 +28,11 @@ _UNSETTLED = (
 
 # In order of precedence, since a cause brings its consequences with it.
 KINDS = {
+    "runaway": Fault(
+        "levels",
+        "the level of {} runs to infinity, or a flow at it is not finite; give it a min and max, "
+        "guard its flows, or shorten the time",
+    ),
     "law": Fault(
         "transitions",
         "the rate, hazard or weight of {} is negative or not finite in a marking that the net "
@@ -48,13 +53,29 @@ KINDS = {
         "time cannot pass: immediate transitions ({}) fire on and on. Give the loop a way out or "
         "a timed transition; if it does end, raise max_events",
     ),
+    "chatter": Fault(
+        "transitions",
+        "time cannot pass: transitions ({}) fire on and on, in a loop or chattering about a "
+        "threshold. Set the thresholds apart, or give the loop a way out or a timed transition; "
+        "if it does end, raise max_events",
+    ),
+    "stalled": Fault(
+        "levels",
+        "time cannot pass: the level of {} runs to infinity, or its flows are undefined or switch "
+        "without end; look at their rates and guards",
+    ),
+    "stiff": Fault(
+        "levels",
+        "a replica used up max_events in following the level of {}, whose flows are far quicker "
+        "than the time asked for; shorten the time, or raise max_events",
+    ),
     "exhausted": Fault(
         "transitions",
         "a replica used up max_events before its time was over, firing {}. The net may explode or "
         "be stiff: shorten the time, raise max_events, or use the exact or the fluid engine",
     ),
     "measure": Fault("measures", "the measure {} is not finite in a marking that the net reaches"),
-    "drifting place": Fault("places", "the tokens of {} still drift " + _UNSETTLED),
+    "drifting place": Fault("holders", "the contents of {} still drift " + _UNSETTLED),
     "drifting transition": Fault("transitions", "the throughput of {} still drifts " + _UNSETTLED),
     "drifting measure": Fault("measures", "the measure {} still drifts " + _UNSETTLED),
     "dying": Fault(
@@ -97,6 +118,7 @@ def check_faults(
 ) -> Tree:
     """Return `tree` unless a fault is flagged. Call it outside compiled code, as `fail_if`."""
     groups = wiring.names._asdict() | {"parameters": wiring.parameters}
+    groups["holders"] = wiring.names.places + wiring.names.levels
     xp: Any = jnp if is_traced(faults) else np
     flags, messages = [np.zeros(0, bool)], []
     for kind in sorted(faults, key=list(kinds).index):

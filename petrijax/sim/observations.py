@@ -17,7 +17,9 @@ Histograms = tuple[tuple[int, int], ...]  # (place index, the tokens from which 
 
 
 def observe(net: CompiledNet, marking: Marking, histograms: Histograms = ()) -> Fields:
-    tokens = excess(net, marking)
+    """The "tokens" and their "squares" have the rows of the places, then those of the levels."""
+    levels = (net.levels[index][None] for index in range(len(net.names.levels)))
+    tokens = jnp.concatenate([excess(net, marking), *levels])
     seen = {"tokens": tokens, "squares": tokens**2, "measures": state_of(net, marking).measures()}
     for place, top in histograms:
         bins = np.arange(top + 1, dtype=marking.dtype)[:, None]
@@ -42,13 +44,20 @@ def summary(
         floor = jnp.where(errors[name] > 0, 16 * eps * abs(means[name]), 0)
         return jax.lax.stop_gradient(jnp.maximum(errors[name], floor))
 
+    def split(rows: Array) -> dict[str, Any]:
+        marking, levels = jnp.split(rows, [len(net.marking)], axis=-1)
+        return {"marking": marking, "levels": levels if net.names.levels else None}
+
+    held = split(means["tokens"])
+    errors_of = {"throughput": error("flows"), "measures": error("measures")}
     return {
         "names": net.names,
-        "marking": _not_negative(means["tokens"] + _origin(net)),
+        "marking": _not_negative(held["marking"] + _origin(net)),
+        "levels": held["levels"],
         "throughput": _not_negative(means["flows"]),
         "measures": means["measures"],
-        "std": Quantities(net.names, varies * jnp.sqrt(jnp.where(varies, variance, 1))),
-        "stderr": Quantities(net.names, error("tokens"), error("flows"), error("measures")),
+        "std": Quantities(net.names, **split(varies * jnp.sqrt(jnp.where(varies, variance, 1)))),
+        "stderr": Quantities(net.names, **split(error("tokens")), **errors_of),
         "histograms": {
             net.names.places[place]: _not_negative(means[f"histogram {place}"])
             for place, _ in histograms

@@ -42,4 +42,5 @@ def replicas_wanted(estimate: Estimate, goal: Goal, most: int) -> Array:
 
 
 def _groups(quantities: Quantities) -> list[Array]:
-    return [quantities.marking, quantities.throughput, quantities.measures]
+    groups = quantities.marking, quantities.throughput, quantities.measures, quantities.levels
+    return [group for group in groups if group is not None]

@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from petrijax.errors import AnalysisError, is_traced, listing
 from petrijax.model import CompiledNet, Net
 from petrijax.model.expressions import names_in
+from petrijax.sim import hybrid
 from petrijax.sim.estimate import Estimate
 from petrijax.sim.faults import Faults, check_faults
 from petrijax.sim.firing import token_type
@@ -38,7 +39,7 @@ class _Task(NamedTuple):
 
 
 def prepare(net: Net, throw: bool) -> CompiledNet:
-    compiled = net.compile(throw=throw)
+    compiled = hybrid.switched(net.compile(throw=throw))
     return replace(compiled, marking=compiled.marking.astype(token_type(compiled)))
 
 
@@ -56,6 +57,7 @@ def answer(question: Question, net: Net, inputs: Any, throw: bool) -> Estimate:
             raise AnalysisError("a simulation has no gradient with respect to its times or horizon")
         moved = [name for name, t in zip(net.wiring.parameters, change.params) if _moves(t)]  # noqa: B905
         _refuse_jumps(net, moved)
+        hybrid.refuse_fluid_gradients(net, moved)
         parameters = _read_along_paths(net, moved)
         task = _Task(question, parameters)
         estimate, slopes, faults = without_gradient(

@@ -61,7 +61,7 @@ class Steady:
     def simulate(
         self, net: CompiledNet, inputs: Inputs, parameters: Differentiated
     ) -> tuple[Outcome, Round]:
-        job = replace(self.averages, parameters=parameters)
+        job = replace(self.averages, parameters=parameters, may_stagger=inputs.warmup is None)
 
         def run(now: Round, last: tuple[Outcome, Round] | None) -> tuple[Round, Any, Array]:
             if not is_traced(now):

@@ -63,11 +63,14 @@ def judge(
     longest = jnp.maximum(outcome.longest, 1)
     room = max_events / 10 * _ALLOWED_WIDTH / width / longest
     growth = jnp.where(doubts["slow"].any(), 8, jnp.clip(1.2 * _FEWEST_EVENTS / longest, 2, 8))
-    first = 8 / jnp.where(is_enabled.any(), means["rates"].sum(), 1)
+    pace = means.get("pace", 0)
+    speed = means["rates"].sum() + pace
+    first = 8 / jnp.where(speed > 0, speed, 1)
+    is_live = is_enabled.any() | ((pace > 0) & (means["flows"] > 0).any())
     longer = jnp.where(time > 0, time * jnp.clip(room, 2, growth), first)
     return Verdict(
         doubts,
-        is_short=(time == 0) | (is_enabled.any() & (longest < _FEWEST_EVENTS)),
+        is_short=(time == 0) | (is_live & (longest < _FEWEST_EVENTS)),
         longer=longer,
         is_affordable=((time == 0) | (room > 2)) & (longer > time) & (64 * longer < np.inf),
     )

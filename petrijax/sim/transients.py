@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from petrijax.model import CompiledNet, Net, check_times
+from petrijax.sim import hybrid
 from petrijax.sim.arguments import MAX_EVENTS, check_count, check_layout
 from petrijax.sim.blocks import Layout
 from petrijax.sim.distributions import Requested, with_distributions
@@ -18,7 +19,6 @@ from petrijax.sim.draws import Block, Seed, seed_from, uniform
 from petrijax.sim.estimate import Estimate, Paths
 from petrijax.sim.faults import Faults, any_fault, check_faults, either, first_faults
 from petrijax.sim.firing import (
-    Marking,
     choose,
     fire,
     has_fired,
@@ -32,9 +32,10 @@ from petrijax.sim.questions import answer, prepare, without_gradient
 from petrijax.sim.samples import Fields, Outcome, Sample, counter_type
 from petrijax.sim.scores import Differentiated, scores, with_partials
 from petrijax.sim.staging import staged, tuned_jit
-from petrijax.sim.walk import Step, Walk, walk
+from petrijax.sim.walk import Step, Walk
 
 _CHUNK = 8  # short, because a fine grid has few events between its times
+_WINDOW = 0.01  # thresholds have no rate, so their firings are counted in this last share of a time
 
 
 def transient(
@@ -72,7 +73,7 @@ def paths(
 ) -> Paths:
     """Each replica's marking at `times`. With one key, `transient` gives the means of these.
 
-    With `throw=False`, paths that fail have −1 for tokens and NaN for measures.
+    With `throw=False`, paths that fail have −1 for tokens, and NaN for levels and measures.
     """
     replicas = check_count(replicas, "replicas")
     sampling = _Sampling(replicas, check_layout(net.wiring, replicas, block))
@@ -108,20 +109,32 @@ def _visit(
     def tally(net: CompiledNet, step: Step) -> Fields:
         return scores(net, step, parameters)
 
-    def advance(last: Walk, leg: tuple[Array, Array]) -> tuple[Walk, Any]:
-        label, duration = leg
+    def advance(last: Walk, leg: tuple[Array, Array, Array]) -> tuple[Walk, Any]:
+        label, duration, time = leg
+        window = (
+            jnp.minimum(_WINDOW * time, duration) if hybrid.has_thresholds(net.wiring) else None
+        )
         allowed = jnp.where(any_fault(last.faults), -1, inputs.max_events)
-        end = walk(net, last.marking, block.fork(2 * label), duration, allowed, tally, _CHUNK)
+        start = net, last.marking, last.fluid, block.fork(2 * label)
+        end = hybrid.walk(*start, duration, allowed, tally, _CHUNK, window)
         sums, events = jax.tree.map(jnp.add, (last.sums, last.events), (end.sums, end.events))
-        end = end._replace(sums=sums, events=events)
+        lately = jax.tree.map(partial(jnp.where, duration > 0), end.lately, last.lately)
+        end = end._replace(sums=sums, events=events, lately=lately)
         seen, faults = look(end, block.fork(2 * label + 1))
         return end, (seen, either(end.faults, faults))
 
     order = jnp.argsort(inputs.times)
-    legs = np.arange(len(order)), jnp.diff(inputs.times[order], prepend=0)
+    legs = np.arange(len(order)), jnp.diff(inputs.times[order], prepend=0), inputs.times[order]
     marking = initial_marking(net, len(block.numbers))
-    shapes = jax.eval_shape(lambda: walk(net, marking, block, legs[1][0], inputs.max_events, tally))
-    start = jax.tree.map(jnp.zeros_like, shapes)._replace(marking=marking)
+    fluid = hybrid.initial_fluid(net, len(block.numbers))
+    now = legs[1][0]
+    window = now if hybrid.has_thresholds(net.wiring) else None
+    shapes = jax.eval_shape(
+        lambda: hybrid.walk(
+            net, marking, fluid, block, now, inputs.max_events, tally, _CHUNK, window
+        )
+    )
+    start = jax.tree.map(jnp.zeros_like, shapes)._replace(marking=marking, fluid=fluid)
     end, (seen, faults) = jax.lax.scan(advance, start, legs)
     rank = jnp.argsort(order)
     return jax.tree.map(lambda each: each[rank], seen), end.events, first_faults(faults)
@@ -166,10 +179,13 @@ class _Snapshots:
                 rates = state_of(net, now.marking).rates()
                 return observe(net, now.marking, self.histograms) | {"flows": rates}
 
-            values, covariates = with_partials(read, net, self.parameters), now.sums
+            values = with_partials(read, hybrid.with_levels(net, now.fluid), self.parameters)
+            covariates = now.sums
             faults = measure_faults(values["measures"], block.is_real)
-            if net.wiring.immediate:
-                ahead = _look_ahead(net, now.marking, block, inputs.max_events, self.parameters)
+            if now.lately is not None:
+                values["cascades"] = now.lately
+            elif net.wiring.immediate:
+                ahead = _look_ahead(net, now, block, inputs.max_events, self.parameters)
                 values["cascades"] = ahead.sums["cascades"]
                 covariates = {name: sums + ahead.sums[name] for name, sums in covariates.items()}
                 faults |= ahead.faults
@@ -179,7 +195,7 @@ class _Snapshots:
 
 
 def _look_ahead(
-    net: CompiledNet, marking: Marking, block: Block, max_events: Array, parameters: Differentiated
+    net: CompiledNet, now: Walk, block: Block, max_events: Array, parameters: Differentiated
 ) -> Walk:
     """The rate at which immediate transitions fire now, from one trial of what would come next.
 
@@ -190,13 +206,16 @@ def _look_ahead(
         counts = one_hot(net.wiring, step.fired).astype(float)
         return {"cascades": counts} | scores(net, step, parameters)
 
-    rates = state_of(net, marking).rates()
+    marking, here = now.marking, hybrid.with_levels(net, now.fluid)
+    rates = state_of(here, marking).rates()
     rate, draw = total(rates), 2 * uniform(block.draw(np.zeros(1, np.int32)))[0]
     fired = choose(rates, draw, (draw < 1) & (rate > 0) & block.is_real)
     exposure = jnp.where(has_fired(fired) | (rate == 0), 0, 1 / rate)
     after = fire(net.wiring, marking, fired)
-    end = walk(net, after, block.fork(0), jnp.zeros(()), max_events, tally, chunk=4)
-    first = scores(net, Step(marking, 0 * rate, exposure, fired), parameters)
+    end = hybrid.walk(
+        net, after, now.fluid, block.fork(0), jnp.zeros(()), max_events, tally, chunk=4
+    )
+    first = scores(here, Step(marking, 0 * rate, exposure, fired), parameters)
     sums = {name: end.sums[name] + score for name, score in first.items()}
     return end._replace(sums=sums | {"cascades": 2 * rate * end.sums["cascades"]})
 
@@ -215,8 +234,9 @@ def _record(sampling: _Sampling, net: CompiledNet, inputs: _Inputs) -> tuple[Pat
 
 def _record_block(block: Block, net: CompiledNet, inputs: _Inputs) -> Any:
     def look(now: Walk, block: Block) -> tuple[Any, Faults]:
-        measures = state_of(net, now.marking).measures()
-        return (now.marking, measures), measure_faults(measures, block.is_real)
+        measures = state_of(hybrid.with_levels(net, now.fluid), now.marking).measures()
+        levels = now.fluid and jnp.stack(now.fluid.levels)
+        return (now.marking, levels, measures), measure_faults(measures, block.is_real)
 
     return _visit(net, block, inputs, None, look)
 
@@ -226,11 +246,12 @@ def _join(replicas: int, net: CompiledNet, times: Array, blocks: Any) -> tuple[P
     def by_replica(values: Float[Array, "blocks times names replicas"]) -> Array:
         return jax.lax.collapse(jnp.moveaxis(values, 3, 1), 0, 2)[:replicas]
 
-    (marking, measures), events, faults = blocks
+    (marking, levels, measures), events, faults = blocks
     faults = first_faults(faults)
     recorded = Paths(
         names=net.names,
         marking=jnp.where(any_fault(faults), -1, by_replica(marking).astype(int)),
+        levels=jax.tree.map(by_replica, levels),
         measures=by_replica(measures),
         times=times,
         events=events.sum(dtype=counter_type()),

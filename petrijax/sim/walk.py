@@ -47,6 +47,8 @@ class Walk(NamedTuple):
     sums: PyTree[Float[Array, "... replicas"]]
     events: Int[Array, " replicas"]
     faults: Faults
+    fluid: Any = None  # the levels, in a net that has any
+    lately: Any = None  # such a net's recent rate of immediate firings, if asked for
 
 
 class _Progress(NamedTuple):

@@ -1,0 +1,56 @@
+"""A step in closed form, for nets whose flows and hazards are constant between events."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from petrijax.sim.firing import PerReplica, total
+from petrijax.sim.hybrid.modes import Mode, Rows
+from petrijax.sim.hybrid.switches import SwitchedWiring
+
+NODES = 2  # of Gauss's rule, which then integrates cubics exactly
+
+
+class Move(NamedTuple):
+    """The passing of time up to the next event, or a part of the way."""
+
+    time: PerReplica
+    path: Callable[[float], Rows]  # the levels after a share of `time`
+    hazard: PerReplica  # the integral of the total rate
+    fires: Bool[Array, " replicas"]  # whether that has used up the budget
+    hits: tuple[Bool[Array, " replicas"], ...]  # the edges reached
+    stride: PerReplica
+
+
+def is_straight(wiring: SwitchedWiring, averages_measures: bool) -> bool:
+    hazards = [rule.law for rule in wiring.rules if rule.kind == "hazard"]
+    return (
+        wiring.degree([*hazards, *(flow.rate for flow in wiring.flows)]) == 0
+        and wiring.degree(part for switch in wiring.switches for part in switch[:2]) <= 1
+        and not (averages_measures and wiring.degree(wiring.measures) >= 2 * NODES)
+    )
+
+
+def move(mode: Mode, speeds: Rows, budget: PerReplica, left: PerReplica) -> Move:
+    """Go on until an edge is reached, the total rate's integral is `budget`, or `left` is over."""
+    levels = mode.fluid.levels
+
+    def time_to(edge: int, side: PerReplica) -> PerReplica:
+        slope = mode.slope(edge, levels, speeds)
+        is_nearing = (abs(side) == 2) & (side * slope < 0)
+        return jnp.where(is_nearing, -mode.gap(edge, levels) / slope, np.inf)
+
+    arrivals = [time_to(edge, side) for edge, side in enumerate(mode.fluid.sides)]
+    rate = total(mode.at(levels).rates())
+    wait = jnp.where(rate > 0, budget / rate, np.inf)
+    time = reduce(jnp.minimum, arrivals, jnp.minimum(wait, left))
+
+    def path(share: float) -> Rows:
+        return tuple(x + share * time * speed for x, speed in zip(levels, speeds, strict=True))
+
+    hits = tuple(arrival <= time for arrival in arrivals)
+    return Move(time, path, rate * time, wait <= time, hits, mode.fluid.stride)
