@@ -7,6 +7,7 @@ from petrijax.model import Net, check_times
 from petrijax.sim.arguments import check_amount, check_count
 from petrijax.sim.draws import as_key
 from petrijax.sim.reliability import plain
+from petrijax.sim.reliability import rare as steered
 from petrijax.sim.reliability.estimate import ReliabilityEstimate
 from petrijax.sim.reliability.systems import system_of
 
@@ -51,4 +52,7 @@ def reliability(
         throw=throw,
     )
     system = system_of(net, condition, throw=throw, keep_loops=not rare)
+    if rare:
+        cycles = 1 if replicas is None else options.replicas
+        return steered.estimate(system, times, as_key(key), cycles, options.max_events, throw)
     return plain.estimate(system, times, as_key(key), options)

@@ -81,6 +81,17 @@ def unused_name(net: Net, name: str) -> str:
     return name
 
 
+def enabling(rule: Rule, wiring: Wiring) -> Expression:
+    """What a transition's arcs and guard demand, as a condition."""
+    tests = [
+        Call(comparison, (Name(wiring.names.places[place]), Number(float(weight))))
+        for comparison, arcs in ((">=", rule.inputs), ("<", rule.inhibitors))
+        for place, weight in arcs
+    ]
+    parts = (*tests, rule.guard) if rule.guard else tuple(tests) or (ONE,)
+    return Call("and", parts) if len(parts) > 1 else parts[0]
+
+
 def _without_measures(net: Net) -> Declaration:
     """The declaration with its measures written out wherever they are used."""
     measures = dict(zip(net.names.measures, net.wiring.measures, strict=True))
@@ -117,18 +128,10 @@ def _loops(wiring: Wiring) -> set[int]:
 def _written_out(expression: Expression, wiring: Wiring) -> Expression:
     """`deadlock` in terms of places, so that it keeps its meaning when transitions are added."""
 
-    def enabling(rule: Rule) -> Expression:
-        tests = [
-            Call(comparison, (Name(wiring.names.places[place]), Number(float(weight))))
-            for comparison, arcs in ((">=", rule.inputs), ("<", rule.inhibitors))
-            for place, weight in arcs
-        ]
-        return Call("and", (*tests, rule.guard or ONE)) if tests else rule.guard or ONE
-
     def written(part: Expression) -> Expression:
         if part != DEADLOCK:
             return part
-        any_enabled = Call("or", (*map(enabling, wiring.rules), Number(0.0)))
+        any_enabled = Call("or", (*(enabling(rule, wiring) for rule in wiring.rules), Number(0.0)))
         return Call("not", (any_enabled,)) if wiring.rules else ONE
 
     return rewrite(expression, written)

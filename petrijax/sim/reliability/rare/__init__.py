@@ -1,0 +1,9 @@
+"""Rare failures, by importance sampling of regenerative cycles.
+
+It runs in NumPy: the walkers thin out and merge from step to step, which fixed shapes cannot
+follow, and their weights need 64 bits whatever JAX has.
+"""
+
+from petrijax.sim.reliability.rare.figures import estimate
+
+__all__ = ["estimate"]

@@ -1,0 +1,178 @@
+"""From the means over cycles to a system's figures.
+
+A cycle runs from home, the system's usual marking, back to it. Any long-run share is then a ratio
+of two means over a cycle, and the MTTF is the time up before a failure or the cycle's end, over
+the chance of a failure.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from petrijax.errors import AnalysisError, ModelError, listing
+from petrijax.model import CompiledNet, Net
+from petrijax.progress import progress
+from petrijax.results import Reliability
+from petrijax.sim.draws import Seed, seed_from
+from petrijax.sim.questions import without_gradient
+from petrijax.sim.reliability.estimate import (
+    ReliabilityEstimate,
+    jackknife,
+    long_run_figures,
+    mean_time,
+)
+from petrijax.sim.reliability.rare.chart import PLAIN, Guide, explore, guides, lost_markings
+from petrijax.sim.reliability.rare.curves import curves
+from petrijax.sim.reliability.rare.cycles import BATCHES, BUDGET, Course, Sums
+from petrijax.sim.reliability.rare.nearness import Nearness
+from petrijax.sim.reliability.rare.scouting import survey, usual_marking
+from petrijax.sim.staging import is_eager
+
+_FIGURES = ("availability", "unavailability", "mttf", "mut", "mdt", "mtbf")
+_CURVES = ("reliability", "point_availability")
+_COUNTS = ("events", "failures", "replicas")
+
+_FIRST_CYCLES, _MOST_CYCLES_AT_ONCE = 512, 32768
+_ENOUGH_CYCLES = 8192  # if the budget allows
+_AIM, _WORST = 0.005, 0.05  # relative standard errors: where to stop, and the most to be believed
+
+
+class _Limits(NamedTuple):
+    cycles: int
+    max_events: int
+    throw: bool
+
+
+def estimate(
+    system: Net, times: Any, key: Array, cycles: int, max_events: int, throw: bool
+) -> ReliabilityEstimate:
+    if system.names.levels:
+        raise AnalysisError(
+            f"rare=True needs a discrete net, and `up` depends on the fluid place "
+            f"{listing([repr(name) for name in system.names.levels])}; use rare=False"
+        )
+    grid = np.zeros(0) if times is None else times
+    arguments = system.compile(throw=throw), grid, seed_from(key)
+    run = partial(_on_host, _Limits(cycles, max_events, throw))
+    if is_eager(arguments):
+        values, errors, counts = run(*arguments)
+        if jax.config.read("jax_enable_x64"):  # else 32 bits would round them
+            values, errors = jax.tree.map(jnp.asarray, (values, errors))
+    else:
+        shapes = jax.eval_shape(lambda: jax.tree.map(jnp.asarray, _blank(len(grid))))
+        traced = partial(jax.pure_callback, run, shapes, vmap_method="sequential")
+        refusal = "rare=True has no gradient; use the exact engine, or compare values with one key"
+        values, errors, counts = without_gradient(traced, refusal)(*arguments)
+    if times is None:
+        values, errors = ({name: each[name] for name in _FIGURES} for each in (values, errors))
+    stderr = Reliability(**errors, times=times)
+    return ReliabilityEstimate(
+        **values, **counts, times=times, stderr=stderr, rare=True, freedom=BATCHES - 1
+    )
+
+
+def _blank(times: int, fill: float = np.nan) -> tuple[Sums, Sums, Sums]:
+    figures = {name: np.full(times if name in _CURVES else (), fill) for name in _FIGURES + _CURVES}
+    return figures, dict(figures), {name: np.zeros(()) for name in _COUNTS}
+
+
+def _on_host(limits: _Limits, net: CompiledNet, times: Any, seed: Seed) -> tuple[Sums, Sums, Sums]:
+    net, times = net.on_host(), np.asarray(times, np.float64)
+    # With throw=False a wrong parameter arrives as NaN, which a guard would just read as false.
+    if np.isnan(net.params).any():
+        return _blank(len(times))
+    try:
+        with progress("Simulating rare failures"):
+            return _simulate(limits, net, times, np.random.default_rng(np.asarray(seed)))
+    except (AnalysisError, ModelError):
+        if limits.throw:
+            raise
+        return _blank(len(times))
+
+
+def _simulate(
+    limits: _Limits, net: CompiledNet, times: np.ndarray, random: np.random.Generator
+) -> tuple[Sums, Sums, Sums]:
+    home = usual_marking(net, random)
+    seen = survey(net, home, random)
+    nearness = Nearness(net, home, seen)
+    chart = explore(net, home, nearness)
+    values, errors, counts = _blank(len(times), 0.0)
+    if chart.jumps.is_up.any() and not (chart.is_rim | chart.jumps.is_down).any():
+        # The chart is the whole system, and so proves that it never fails.
+        values |= long_run_figures(np.ones(()), 0.0, 0.0) | {"mttf": np.array(np.inf)}
+        return values | dict.fromkeys(_CURVES, np.ones(len(times))), errors, counts
+
+    is_lost = lost_markings(net, chart)
+    course = Course(net, chart, is_lost, nearness, times, limits.max_events, random)
+    living, failing = guides(chart, is_lost, seen.longest_stay)
+    sample = partial(_sample, course, limits.cycles, counts)
+    means = sample(home, failing, ("failed", "down", "failures"))
+    ups = sample(home, living, ("life", "up"))
+    means |= {name: ups[name] for name in ("life", "up", "away squared") if name in ups}
+    means["first life"] = means["first failed"] = np.zeros(BATCHES)
+    if (home != net.marking).any():
+        means["first life"] = sample(net.marking, living, ("life",), is_first=True)["life"]
+        means["first failed"] = sample(net.marking, failing, (), is_first=True)["failed"]
+
+    is_final = is_lost.any() or means["lost"].any()
+    found, found_errors = jackknife(partial(_figures, is_final), means)
+    values, errors = values | found, errors | found_errors
+    if len(times):
+        shapes, shape_errors = curves(means, times, chart.jumps.hold[chart.home], is_final)
+        values, errors = values | shapes, errors | shape_errors
+    return values, errors, counts
+
+
+def _figures(is_final: bool, means: Sums) -> Sums:
+    comes_home = np.maximum(1 - means["first failed"], 0)
+    mttf = means["first life"] + comes_home * mean_time(means["life"], means["failed"])
+    if is_final:
+        return long_run_figures(0 * mttf, 1.0, 0.0) | {"mttf": mttf}
+    return long_run_figures(means["up"], means["down"], means["failures"]) | {"mttf": mttf}
+
+
+def _sample(
+    course: Course,
+    least: int,
+    counts: Sums,
+    start: np.ndarray,
+    guide: Guide,
+    watched: tuple[str, ...],
+    is_first: bool = False,
+) -> Sums:
+    """Batch means over more and more walks, until the `watched` are precise or the budget ends."""
+    sums: Sums = {}
+    cycles, work, error = 0, 0.0, np.inf
+    # The time up is the easier part, and gets the smaller part of the budget.
+    budget = BUDGET if guide.to_failure and not is_first else BUDGET / 4
+    while cycles < least or ((error > _AIM or cycles < _ENOUGH_CYCLES) and work < budget / 2):
+        count = min(max(cycles, _FIRST_CYCLES), _MOST_CYCLES_AT_ONCE)
+        walked = course.walk(start, guide, count)
+        sums = {name: sums.get(name, 0) + each for name, each in walked.sums.items()}
+        cycles, work = cycles + count, work + walked.work
+        error = max((_relative_error(sums[name]) for name in watched), default=0)
+        if guide.to_failure and not is_first and not sums["failed"].any():
+            error = np.inf
+        for name, more in zip(_COUNTS, (walked.events, walked.failures, count), strict=True):
+            counts[name] = counts[name] + more
+    if error == np.inf:
+        raise AnalysisError(
+            f"rare=True saw no failure in {cycles:,} steered cycles, which does not show that there "
+            "is none. It steers best by sums of places compared with numbers; write `up` so, or use "
+            "the exact engine"
+        )
+    if error > _WORST and not is_first:
+        raise AnalysisError(
+            f"rare=True cannot be trusted here: a few of its {cycles:,} cycles outweigh the rest, "
+            f"and leave an error of {error:.0%} that is itself in doubt. Raise replicas, or {PLAIN}"
+        )
+    return {name: each * BATCHES / cycles for name, each in sums.items()}
+
+
+def _relative_error(batches: np.ndarray) -> float:
+    return (batches / batches.mean()).std() / BATCHES**0.5 if batches.any() else 0.0

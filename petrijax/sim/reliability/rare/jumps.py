@@ -1,0 +1,68 @@
+"""Where a system can go next from each of many markings, and how likely each way is."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from petrijax.errors import ModelError
+from petrijax.model import CompiledNet
+from petrijax.sim.faults import check_faults
+from petrijax.sim.firing import is_immediate
+
+Markings = Int[np.ndarray, "places markings"]
+Indices = Int[np.ndarray, " walkers"]
+
+
+class Jumps(NamedTuple):
+    """The firings that are possible in some markings, in order of marking."""
+
+    source: Int[np.ndarray, " edges"]
+    fired: Int[np.ndarray, " edges"]
+    probability: Float[np.ndarray, " edges"]
+    hold: Float[np.ndarray, " markings"]  # the mean stay: 0 if vanishing, infinite if dead
+    is_up: Bool[np.ndarray, " markings"]
+    is_down: Bool[np.ndarray, " markings"]  # a vanishing marking is neither
+
+    def normalised(self, weights: Float[np.ndarray, " edges"]) -> Float[np.ndarray, " edges"]:
+        """Each weight as a share of its marking's; the true probability where they are all 0."""
+        sums = np.bincount(self.source, weights)[self.source]
+        return np.divide(weights, sums, out=self.probability.copy(), where=sums > 0)
+
+    def draw(
+        self, shares: Float[np.ndarray, " edges"], at: Indices, random: np.random.Generator
+    ) -> Indices:
+        """An edge out of each of the markings `at`, none of which may be dead."""
+        bounds = np.searchsorted(self.source, np.arange(len(self.hold) + 1))
+        first, last = bounds[at], bounds[at + 1] - 1
+        running = np.concatenate([[0], np.cumsum(shares)])
+        found = np.searchsorted(running, running[first] + random.random(len(at)), side="right")
+        return np.clip(found - 1, first, last)
+
+
+def jumps_from(net: CompiledNet, markings: Markings) -> Jumps:
+    state = net.at(markings)
+    is_vanishing, shares = state.vanishing(), state.rates()
+    if net.wiring.immediate:
+        shares = np.where(is_vanishing, state.weights(), shares)
+    total = shares.sum(axis=0)
+    is_stuck = is_vanishing & (total == 0)
+    if not (np.isfinite(total).all() and shares.min(initial=0) >= 0) or is_stuck.any():
+        faults = {
+            "law": ~((shares >= 0) & (shares < np.inf)).all(axis=1),
+            "weightless": state.enablings()[:, is_stuck].any(axis=1) & is_immediate(net.wiring),
+        }
+        check_faults(None, faults, net.wiring, throw=True)
+    up = state.measures()[0]
+    if np.isnan(up[~is_vanishing]).any():
+        raise ModelError("up is not a number in some reachable marking")
+    source, fired = np.nonzero(shares.T)
+    with np.errstate(divide="ignore"):
+        hold = np.where(is_vanishing, 0, 1 / total)
+    probability = shares[fired, source] / total[source]
+    return Jumps(source, fired, probability, hold, (up != 0) & (hold > 0), (up == 0) & (hold > 0))
+
+
+def keys_of(markings: Markings) -> Int[np.ndarray, " markings"]:
+    """A 64-bit hash of each marking. It is linear, so a firing adds the hash of its change."""
+    return np.random.default_rng(0).integers(-(2**63), 2**63, len(markings)) @ markings
