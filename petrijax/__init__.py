@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from petrijax import blocks, exact, fit, fluid, moments, plot, sim, structure
+    from petrijax import blocks, exact, fit, fluid, moments, plot, sim, structure, studies
     from petrijax.errors import AnalysisError, ModelError
     from petrijax.examples import example, example_names, example_text
     from petrijax.formats import load, loads, save
@@ -41,6 +41,7 @@ __all__ = [
     "sensitivities",
     "sim",
     "structure",
+    "studies",
     "sweep",
 ]
 

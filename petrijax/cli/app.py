@@ -8,13 +8,24 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import petrijax as pj
-from petrijax.cli import fitting, models, questions
+from petrijax.cli import fitting, models, questions, studies
 from petrijax.extras import MissingExtraError
 
 UNANSWERABLE, WRONG_INPUT = 1, 2
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
-for command in (fitting.fit, questions.steady, questions.transient, models.examples):
+for command in (
+    fitting.fit,
+    questions.steady,
+    questions.transient,
+    questions.reliability,
+    studies.sweep,
+    studies.calibrate,
+    models.info,
+    models.draw,
+    models.convert,
+    models.examples,
+):
     app.command()(command)
 
 

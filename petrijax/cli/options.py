@@ -3,6 +3,7 @@
 import math
 import re
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,6 +16,14 @@ class EngineName(StrEnum):
     exact = "exact"
     sim = "sim"
     fluid = "fluid"
+    moments = "moments"
+
+
+class ControlsName(StrEnum):
+    auto = "auto"
+    none = "none"
+    linear = "linear"
+    quadratic = "quadratic"
 
 
 Model = Annotated[str, typer.Argument(metavar="MODEL", help="A model file or an example's name.")]
@@ -32,6 +41,20 @@ Seed = Annotated[int, Option(min=0, max=2**32 - 1, metavar="N", help="The simula
 Replicas = Annotated[int | None, Option(metavar="N", help="Independent runs to simulate.")]
 Horizon = Annotated[float | None, Option(metavar="TIME", help="Measured time of each run.")]
 Warmup = Annotated[float | None, Option(metavar="TIME", help="Time of each run to discard first.")]
+Precision = Annotated[
+    float | None,
+    Option(metavar="SHARE", help="Simulate until the 95% intervals are this narrow, as 0.001."),
+]
+Budget = Annotated[
+    float | None, Option(metavar="EVENTS", help="The most events to spend on --precision.")
+]
+Controls = Annotated[ControlsName | None, Option(help="The simulator's control variates.")]
+MaxEvents = Annotated[
+    int | None, Option(min=1, metavar="N", help="The most firings of one run in one stretch.")
+]
+Sensitivity = Annotated[
+    str | None, Option(metavar="NAME", help="Rank the parameters by their effect on this quantity.")
+]
 MaxStates = Annotated[
     int | None, Option(min=1, metavar="N", help="The largest chain to solve exactly.")
 ]
@@ -40,6 +63,12 @@ Times = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Csv = Annotated[bool, Option("--csv", help="Print CSV.")]
+
+
+Plot = Annotated[Path | None, Option(metavar="FILE", help="Write a chart, as PNG, SVG or PDF.")]
+Shown = Annotated[
+    list[str] | None, Option("--show", metavar="NAME", help="What to plot; repeatable.")
+]
 
 
 def number(text: str, option: str) -> float:
@@ -53,16 +82,21 @@ def number(text: str, option: str) -> float:
 
 
 def numbers(text: str, option: str) -> list[float]:
-    """The values of `1,5,20`, or of `0:10:11`, which is 11 even steps from 0 to 10."""
+    """The values of `1,5,20`; of `0:10:11`, which is 11 even steps; or of `0.01:1:3:log`."""
     if ":" not in text:
         return [number(part, option) for part in re.split(r"\s*,\s*|\s+", text.strip())]
-    bounds = [number(part, option) for part in text.split(":")]
+    is_log = text.endswith(":log")
+    bounds = [number(part, option) for part in text.removesuffix(":log").split(":")]
     if len(bounds) != 3 or not bounds[2].is_integer() or not 2 <= bounds[2] <= MAX_POINTS:
         message = f"write START:STOP:COUNT, with a count from 2 to {MAX_POINTS:,}; got {text!r}"
         raise typer.BadParameter(message, param_hint=option)
     start, stop, count = bounds
+    if is_log and min(start, stop) <= 0:
+        raise typer.BadParameter("a log range must have positive ends", param_hint=option)
+    shares = (i / (count - 1) for i in range(int(count)))
+    values = (start * (stop / start) ** s if is_log else start + (stop - start) * s for s in shares)
     # Rounding makes 0.1:0.3:3 pass through 0.2, as its author meant.
-    return [float(f"{start + (stop - start) * i / (count - 1):.15g}") for i in range(int(count))]
+    return [float(f"{value:.14g}") for value in values]
 
 
 def assignments(texts: list[str] | None, option: str) -> dict[str, str]:

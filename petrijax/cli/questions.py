@@ -1,8 +1,12 @@
 """The commands that put a question to one engine."""
 
+from typing import Annotated, Any
+
+from typer import BadParameter, Option
+
 import petrijax as pj
 from petrijax.cli import options as opt
-from petrijax.cli.output import Output, report_of
+from petrijax.cli.output import Output, Report, report_of
 from petrijax.cli.startup import choose_engine, open_net
 
 
@@ -11,21 +15,49 @@ def steady(
     settings: opt.Settings = None,
     net_name: opt.NetName = None,
     engine: opt.Engine = None,
+    distribution: Annotated[
+        str | None, Option(metavar="PLACE", help="Give the distribution of this place's tokens.")
+    ] = None,
+    sensitivity: opt.Sensitivity = None,
     seed: opt.Seed = 0,
     replicas: opt.Replicas = None,
     horizon: opt.Horizon = None,
     warmup: opt.Warmup = None,
+    precision: opt.Precision = None,
+    budget: opt.Budget = None,
+    controls: opt.Controls = None,
+    max_events: opt.MaxEvents = None,
     max_states: opt.MaxStates = None,
     as_json: opt.Json = False,
     as_csv: opt.Csv = False,
+    plot: opt.Plot = None,
+    shown: opt.Shown = None,
 ) -> None:
     """Long-run mean markings, throughputs and measures."""
-    output = Output(as_json, as_csv)
+    output = Output(as_json, as_csv, plot)
+    if distribution is not None and sensitivity is not None:
+        raise BadParameter("give --distribution or --sensitivity, not both")
     net = open_net(model, settings, net_name)
     name, keywords = choose_engine(
-        net, engine, seed, replicas=replicas, horizon=horizon, warmup=warmup, max_states=max_states
+        net,
+        engine,
+        seed,
+        replicas=replicas,
+        horizon=horizon,
+        warmup=warmup,
+        precision=precision,
+        budget=budget,
+        controls=controls and controls.value,
+        max_events=max_events,
+        max_states=max_states,
     )
-    output.show(report_of(getattr(pj, name).steady(net, **keywords)))
+    if sensitivity is not None:
+        output.show(_ranking(net, sensitivity, engine=name, **keywords))
+    elif distribution is not None:
+        output.show(_distribution(net, distribution, name, keywords))
+    else:
+        result = getattr(pj, name).steady(net, **keywords)
+        output.show(report_of(result, lambda: pj.plot.steady(result, shown)))
 
 
 def transient(
@@ -34,21 +66,112 @@ def transient(
     settings: opt.Settings = None,
     net_name: opt.NetName = None,
     engine: opt.Engine = None,
+    sensitivity: opt.Sensitivity = None,
     seed: opt.Seed = 0,
     replicas: opt.Replicas = None,
+    max_events: opt.MaxEvents = None,
     max_states: opt.MaxStates = None,
     as_json: opt.Json = False,
     as_csv: opt.Csv = False,
+    plot: opt.Plot = None,
+    shown: opt.Shown = None,
 ) -> None:
     """Mean markings, throughputs and measures over time.
 
     Without --times, 11 times span about twice the mean delay of the slowest transition.
     """
-    output = Output(as_json, as_csv)
+    output = Output(as_json, as_csv, plot)
     net = open_net(model, settings, net_name)
-    name, keywords = choose_engine(net, engine, seed, replicas=replicas, max_states=max_states)
+    name, keywords = choose_engine(
+        net, engine, seed, replicas=replicas, max_events=max_events, max_states=max_states
+    )
     grid = opt.numbers(f"0:{_time_span(net):.0e}:11" if times is None else times, "--times")
-    output.show(report_of(getattr(pj, name).transient(net, grid, **keywords)))
+    if sensitivity is not None:
+        output.show(_ranking(net, sensitivity, engine=name, time=_only(grid), **keywords))
+    else:
+        result = getattr(pj, name).transient(net, grid, **keywords)
+        output.show(report_of(result, lambda: pj.plot.transient(result, shown)))
+
+
+def reliability(
+    model: opt.Model,
+    up: Annotated[
+        str | None,
+        Option(
+            metavar="CONDITION",
+            help="When the system is up; by default the measure named available.",
+        ),
+    ] = None,
+    times: opt.Times = None,
+    settings: opt.Settings = None,
+    net_name: opt.NetName = None,
+    engine: opt.Engine = None,
+    rare: Annotated[
+        bool, Option("--rare", help="Simulate with importance sampling, for rare failures.")
+    ] = False,
+    sensitivity: opt.Sensitivity = None,
+    seed: opt.Seed = 0,
+    replicas: opt.Replicas = None,
+    horizon: opt.Horizon = None,
+    warmup: opt.Warmup = None,
+    max_events: opt.MaxEvents = None,
+    max_states: opt.MaxStates = None,
+    as_json: opt.Json = False,
+    as_csv: opt.Csv = False,
+    plot: opt.Plot = None,
+) -> None:
+    """Availability and mean times; with --times, R(t) and A(t)."""
+    output = Output(as_json, as_csv, plot)
+    if engine in ("fluid", "moments"):
+        raise BadParameter("reliability takes exact or sim", param_hint="--engine")
+    if plot is not None and times is None and sensitivity is None:
+        raise BadParameter("it draws R(t) and A(t), so it needs --times", param_hint="--plot")
+    net = open_net(model, settings, net_name)
+    if up is None and "available" not in net.names.measures:
+        raise BadParameter('say when the system is up, as in --up "working >= 2"')
+    up = "available" if up is None else up
+    name, keywords = choose_engine(
+        net,
+        engine,
+        seed,
+        rare=rare or None,
+        replicas=replicas,
+        horizon=horizon,
+        warmup=warmup,
+        max_events=max_events,
+        max_states=max_states,
+    )
+    grid = None if times is None else opt.numbers(times, "--times")
+    if sensitivity is not None:
+        time = None if grid is None else _only(grid)
+        output.show(_ranking(net, sensitivity, engine=name, up=up, time=time, **keywords))
+    else:
+        result = getattr(pj, name).reliability(net, up, grid, **keywords)
+        output.show(report_of(result, lambda: pj.plot.reliability(result)))
+
+
+def _ranking(net: "pj.Net", quantity: str, **keywords: Any) -> Report:
+    ranking = pj.sensitivities(net, quantity, **keywords)
+    return report_of(ranking, lambda: pj.plot.sensitivities(ranking))
+
+
+def _only(times: list[float]) -> float:
+    if len(times) != 1:
+        raise BadParameter("it needs --times with one time", param_hint="--sensitivity")
+    return times[0]
+
+
+def _distribution(net: "pj.Net", place: str, engine: str, keywords: dict[str, Any]) -> Report:
+    if engine not in ("exact", "sim"):
+        raise BadParameter("it takes the engine exact or sim", param_hint="--distribution")
+    asked = {"distribution": place} if engine == "sim" else {}
+    result = getattr(pj, engine).steady(net, **keywords, **asked)
+    chances = result.distribution(place).tolist()
+    table = pj.Table(
+        f"Tokens in {place} ({engine})", ["tokens", "probability"], list(enumerate(chances))
+    )
+    data = result.to_dict() | {"distribution": {place: chances}}
+    return Report([table], data, lambda: pj.plot.distribution(result, place))
 
 
 def _time_span(net: "pj.Net") -> float:

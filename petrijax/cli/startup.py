@@ -10,7 +10,17 @@ from petrijax.cli.options import EngineName, assignments, number
 _CACHE_BYTES = 500 * 2**20
 
 # The options that only one engine takes.
-_OWNERS = {"horizon": "sim", "warmup": "sim", "replicas": "sim", "max_states": "exact"}
+_SIM_OPTIONS = (
+    "replicas",
+    "horizon",
+    "warmup",
+    "precision",
+    "budget",
+    "controls",
+    "max_events",
+    "rare",
+)
+_OWNERS = dict.fromkeys(_SIM_OPTIONS, "sim") | {"max_states": "exact"}
 
 
 def open_net(model: str, settings: list[str] | None, net_name: str | None) -> "pj.Net":

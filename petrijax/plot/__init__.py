@@ -2,14 +2,18 @@
 
 from petrijax.plot.answers import distribution, paths, reliability, steady, transient
 from petrijax.plot.files import chart_format, draw, save
+from petrijax.plot.searches import history, sensitivities, sweep
 
 __all__ = [
     "chart_format",
     "distribution",
     "draw",
+    "history",
     "paths",
     "reliability",
     "save",
+    "sensitivities",
     "steady",
+    "sweep",
     "transient",
 ]

@@ -6,16 +6,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from petrijax.errors import ModelError
-from petrijax.plot.canvas import Selection, axes, chosen, legend, line_style, literals
-from petrijax.results import Reliability, Result, normal_quantile
+from petrijax.plot.canvas import Z95, Selection, axes, chosen, curve, legend, line_style, literals
+from petrijax.results import Reliability, Result
 from petrijax.sim import Paths
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Results = Result | Mapping[str, Result]  # one, or several by label
-
-_Z95 = normal_quantile(0.95)
 
 
 def steady(results: Results, names: Selection = None, *, ax: "Axes | None" = None) -> "Axes":
@@ -25,7 +23,7 @@ def steady(results: Results, names: Selection = None, *, ax: "Axes | None" = Non
     ax = axes(ax, ylabel="long-run mean", width=max(6.4, 2 + 0.14 * len(shown) * len(labelled)))
     width, handles = 0.8 / len(labelled), {}
     for i, (label, result) in enumerate(labelled.items()):
-        errors = None if result.stderr is None else [_Z95 * result.stderr[name] for name in shown]
+        errors = None if result.stderr is None else [Z95 * result.stderr[name] for name in shown]
         centres = np.arange(len(shown)) - 0.4 + (i + 0.5) * width
         handles[label] = ax.bar(centres, [result[name] for name in shown], width, yerr=errors)
     slanted = {"rotation": 45, "ha": "right"} if sum(map(len, shown)) > 40 else {}
@@ -49,10 +47,10 @@ def transient(
     handles: dict[str, Any] = {}
     for name in chosen(next(iter(labelled.values())), names):
         for label, result in labelled.items():
-            spread, scale = (result.std, 1) if band == "std" else (result.stderr, _Z95)
+            spread, scale = (result.std, 1) if band == "std" else (result.stderr, Z95)
             margin = scale * spread[name] if spread is not None and name in spread else None
             title = name if len(labelled) == 1 else f"{name}, {label}"
-            handles[title] = _curve(ax, result.times, result[name], margin, len(handles))
+            handles[title] = curve(ax, result.times, result[name], margin, len(handles))
     legend(ax, handles)
     return ax
 
@@ -64,8 +62,8 @@ def reliability(result: Reliability, *, ax: "Axes | None" = None) -> "Axes":
     ax = axes(ax, "time", "probability")
     handles: dict[str, Any] = {}
     for title, name in (("R(t)", "reliability"), ("A(t)", "point_availability")):
-        margin = None if result.stderr is None else _Z95 * getattr(result.stderr, name)
-        handles[title] = _curve(ax, result.times, result[name], margin, len(handles))
+        margin = None if result.stderr is None else Z95 * getattr(result.stderr, name)
+        handles[title] = curve(ax, result.times, result[name], margin, len(handles))
     legend(ax, handles)
     return ax
 
@@ -109,12 +107,3 @@ def _labelled(results: Results, *, has_times: bool) -> Mapping[str, Result]:
             wanted = "transient" if has_times else "steady state"
             raise ModelError(f"this chart takes one {wanted} for each label, and {label!r} is not")
     return labelled
-
-
-def _curve(ax: "Axes", times: Any, means: Any, margin: Any, index: int) -> Any:
-    order, style = np.argsort(times), line_style(index)
-    x, y = np.asarray(times)[order], np.asarray(means)[order]
-    if margin is not None:
-        half = np.asarray(margin)[order]
-        ax.fill_between(x, y - half, y + half, color=style["color"], alpha=0.2, linewidth=0)
-    return ax.plot(x, y, marker="o" if len(x) <= 12 else "", markersize=3, **style)[0]

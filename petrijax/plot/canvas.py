@@ -3,14 +3,17 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from petrijax.extras import require
-from petrijax.results import Quantities
+from petrijax.results import Quantities, normal_quantile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Selection = str | Sequence[str] | None
 
+Z95 = normal_quantile(0.95)
 MOST_NAMES = 20  # shown by default; more could not be told apart
 
 
@@ -33,6 +36,16 @@ def chosen(result: Quantities, names: Selection) -> list[str]:
 def line_style(index: int) -> dict[str, Any]:
     """Matplotlib has ten colours, so later lines change their dashes."""
     return {"color": f"C{index % 10}", "linestyle": ["-", "--", ":", "-."][index // 10 % 4]}
+
+
+def curve(ax: "Axes", xs: Any, ys: Any, margin: Any, index: int) -> Any:
+    """A line with a band of ± `margin`, in the style of the `index`-th line."""
+    order, style = np.argsort(xs), line_style(index)
+    x, y = np.asarray(xs)[order], np.asarray(ys)[order]
+    if margin is not None:
+        half = np.asarray(margin)[order]
+        ax.fill_between(x, y - half, y + half, color=style["color"], alpha=0.2, linewidth=0)
+    return ax.plot(x, y, marker="o" if len(x) <= 12 else "", markersize=3, **style)[0]
 
 
 def legend(ax: "Axes", handles: Mapping[str, Any]) -> None:
