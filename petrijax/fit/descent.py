@@ -1,18 +1,29 @@
 """Least squares from one start: an optax optimiser, then Gauss-Newton steps."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 from scipy.optimize import least_squares
 
 from petrijax.compiling import jit_with_options
-from petrijax.fit.objective import Objective, Point
+
+Point = Float[np.ndarray, " unknowns"]
 
 _POLISHING_STEPS = 60
+
+
+class Objective(Protocol):
+    """A sum of squared errors, as a pytree."""
+
+    def linearise(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """The errors and their Jacobian. The errors are NaN at a point that has no answer."""
+
+    def loss(self, point: Array) -> Float[Array, ""]:
+        """The sum, as a function that JAX can transform."""
 
 
 class Descent:
@@ -40,7 +51,7 @@ class Descent:
             else:
                 point = (point + self.best) / 2
 
-    def polish(self) -> None:
+    def polish(self, xtol: float = 1e-12) -> None:
         """Go on from the best point with a trust region, which is far faster near the end."""
         origin, jacobians = self.best, []
 
@@ -56,7 +67,7 @@ class Descent:
                 lambda _: jacobians[0],
                 bounds=(self.low - origin - 1e-6, self.high - origin + 1e-6),
                 ftol=1e-6,
-                xtol=1e-12,
+                xtol=xtol,
                 gtol=None,
                 max_nfev=_POLISHING_STEPS,
             )

@@ -1,4 +1,4 @@
-"""The steady state's distance from a target, as a function of the speeds' logarithms."""
+"""How far the continuous net is from a target, as a function of its speeds' logarithms."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,62 +11,90 @@ from jaxtyping import Array, Float
 from petrijax import ode
 from petrijax.compiling import jit_with_options
 from petrijax.errors import is_traced
+from petrijax.fit.descent import Point
 from petrijax.fluid.equation import ContinuousNet
 from petrijax.fluid.questions import settle
 from petrijax.fluid.schedule import Schedule
 
-Point = Float[np.ndarray, " unknowns"]
+Errors = Float[np.ndarray, " errors"]
+Jacobian = Float[np.ndarray, "errors unknowns"]
 
 
-class Objective(NamedTuple):
-    """A point stands for the schedule `origin`, with its leading speeds times exp(point)."""
+def scaled(origin: Schedule, point: Any) -> Schedule:
+    """The schedule with its leading speeds times exp(point), and so exactly itself at zero."""
+    xp: Any = jnp if is_traced((origin, point)) else np
+    exponents = xp.pad(point, (0, origin.speeds.size - point.size)).reshape(origin.speeds.shape)
+    return origin._replace(speeds=origin.speeds * xp.exp(exponents))
+
+
+class Settling(NamedTuple):
+    """The errors of the steady marking and throughput, at constant speeds."""
 
     equation: ContinuousNet
-    goal: Float[Array, " places+transitions"]
     origin: Schedule
+    goal: Float[np.ndarray, " places+transitions"]
     patience: float  # a net that takes longer to settle counts as failing
 
-    def schedule(self, point: Any) -> Schedule:
-        xp: Any = jnp if is_traced((point, self.origin)) else np
-        speeds = self.origin.speeds
-        exponents = xp.pad(point, (0, speeds.size - point.size)).reshape(speeds.shape)
-        return self.origin._replace(speeds=speeds * xp.exp(exponents))
+    def settle(self, schedule: Schedule) -> tuple[Errors, ode.Outcome]:
+        """The errors with any schedule, by the compiled code of `pj.fluid.steady`."""
+        result, _, outcome = jax.device_get(settle(self.equation, schedule))
+        errors = np.concatenate([result.marking, result.throughput]) - self.goal
+        return np.where(self._succeeds(outcome), errors, np.nan), outcome
 
-    def settle(self, point: Point) -> tuple[np.ndarray, ode.Outcome]:
-        """The errors at a point, and how its solve ended."""
-        result, _, outcome = jax.device_get(settle(self.equation, self.schedule(point)))
-        return np.concatenate([result.marking, result.throughput]) - self.goal, outcome
-
-    def linearise(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        """The errors and their Jacobian. The errors are NaN where the net fails to settle.
-
-        The solve is that of `pj.fluid.steady`, which has usually been compiled by now. The solver's
-        own derivative is compiled only once a continuum of equilibria calls for it.
-        """
-        errors, outcome = self.settle(point)
-        if not self._succeeds(outcome):
-            return errors * np.nan, np.zeros((len(errors), len(point)))
-        jacobian = np.asarray(_jacobian(bool(outcome.on_continuum), self, point, outcome), float)
-        return errors, np.nan_to_num(jacobian, posinf=0, neginf=0)
+    def linearise(self, point: Point) -> tuple[Errors, Jacobian]:
+        errors, outcome = self.settle(scaled(self.origin, point))
+        if not np.isfinite(errors).all():
+            return errors, np.zeros((len(errors), len(point)))
+        # The solver's own derivative is compiled only once a continuum calls for it.
+        return errors, _finite(_settling_jacobian(bool(outcome.on_continuum), self, point, outcome))
 
     def loss(self, point: Array) -> Float[Array, ""]:
-        """The squared error, as a function that JAX can transform."""
-        errors, outcome = self._errors(point)
+        errors, outcome = self.errors(point)
         return jnp.where(self._succeeds(outcome), errors @ errors, jnp.inf)
 
-    def _errors(self, point: Array, known: ode.Outcome | None = None) -> tuple[Array, ode.Outcome]:
-        schedule = self.schedule(point)
-        outcome = schedule.limit(self.equation, known)
-        flows = self.equation.with_speeds(schedule.speeds[-1]).flows(outcome.state)
-        return jnp.concatenate([outcome.state, flows]) - self.goal, outcome
+    def errors(self, point: Array, known: ode.Outcome | None = None) -> tuple[Array, ode.Outcome]:
+        equation = self.equation.with_speeds(scaled(self.origin, point).speeds[0])
+        outcome = equation.limit(equation.start, known)
+        return jnp.concatenate([outcome.state, equation.flows(outcome.state)]) - self.goal, outcome
 
     def _succeeds(self, outcome: ode.Outcome) -> Any:
         return (outcome.status == ode.Status.SOLVED) & (outcome.time <= self.patience)
 
 
+class Steering(NamedTuple):
+    """The errors of the marking at the start of the last phase, whose speeds are fixed.
+
+    Unlike the steady state, that marking moves with every speed, so descent meets no plateau.
+    """
+
+    equation: ContinuousNet
+    origin: Schedule
+    goal: Float[np.ndarray, " places"]
+
+    def linearise(self, point: Point) -> tuple[Errors, Jacobian]:
+        jacobian, errors = _steering_jacobian(self, point)
+        return np.asarray(errors, float), _finite(jacobian)
+
+    def loss(self, point: Array) -> Float[Array, ""]:
+        return jnp.nan_to_num(jnp.sum(self.errors(point) ** 2), nan=jnp.inf)
+
+    def errors(self, point: Array) -> Float[Array, " places"]:
+        marking, outcome = scaled(self.origin, point).at_last_switch(self.equation)
+        return jnp.where(outcome.status == ode.Status.SOLVED, marking - self.goal, jnp.nan)
+
+
 @partial(jit_with_options, static_argnums=0)
-def _jacobian(
-    on_continuum: bool, objective: Objective, point: Array, outcome: ode.Outcome
-) -> Float[Array, "places+transitions unknowns"]:
+def _settling_jacobian(
+    on_continuum: bool, objective: Settling, point: Array, outcome: ode.Outcome
+) -> Array:
     known = outcome._replace(on_continuum=on_continuum)
-    return jax.jacfwd(lambda point: objective._errors(point, known)[0])(point)
+    return jax.jacfwd(lambda point: objective.errors(point, known)[0])(point)
+
+
+@jit_with_options
+def _steering_jacobian(objective: Steering, point: Array) -> tuple[Array, Array]:
+    return jax.jacfwd(lambda point: (objective.errors(point),) * 2, has_aux=True)(point)
+
+
+def _finite(jacobian: Array) -> Jacobian:
+    return np.nan_to_num(np.asarray(jacobian, float), posinf=0, neginf=0)

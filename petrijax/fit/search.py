@@ -8,10 +8,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from petrijax import ode
 from petrijax.errors import AnalysisError, ModelError
 from petrijax.fit.descent import Descent
-from petrijax.fit.objective import Objective
+from petrijax.fit.objective import Settling, Steering, scaled
 from petrijax.fit.target import Fit, Target, read_target
 from petrijax.fluid.schedule import Schedule, read_schedule
 from petrijax.model import Net
@@ -20,7 +19,7 @@ from petrijax.results import Result
 
 _RANDOM_STARTS = 10
 _ADAM = optax.adam(0.1)
-_ADAM_STEPS = 40
+_ADAM_STEPS = 30
 _OWN_OPTIMISER_STEPS = 1000
 _REACH = 1e3  # how far a speed may go beyond its start and its closed form
 # Near a continuum of equilibria a net may take for ever to drift to its limit. Such speeds would be
@@ -101,6 +100,10 @@ def speeds(
     return DescentFit(**fields, history=history, switch_times=jnp.asarray(switch_times))
 
 
+def _constant(speeds: Any) -> Schedule:
+    return Schedule(speeds[None], np.zeros(0))  # type: ignore[arg-type]
+
+
 class _Search:
     """Descents from one start after another."""
 
@@ -108,11 +111,12 @@ class _Search:
         self.aim, self.polishes = aim, optimizer is None
         self.steps = steps or (_ADAM_STEPS if optimizer is None else _OWN_OPTIMISER_STEPS)
         self.optimizer = _ADAM if optimizer is None else optimizer
-        self.closed_form = aim.speeds_for(aim.marking, aim.balanced_throughput())
+        self.closed_form = aim.closed_form()
         self.start = None
         if start is not None:
             self.start = np.asarray(read_schedule(aim.equation.net, start, None).speeds[0])
-        self.patience = np.inf
+        goal = np.concatenate([aim.marking, aim.throughput])
+        self.settling = Settling(aim.equation, _constant(self.closed_form), goal, np.inf)
 
     def starts(self) -> Iterator[Float[np.ndarray, " transitions"]]:
         if self.start is not None:
@@ -141,40 +145,40 @@ class _Search:
 
     def switch_times(self, phases: int) -> Float[np.ndarray, " phases-1"]:
         """Any lengths will do, since faster speeds make up for a shorter phase."""
-        if phases == 1:
-            return np.zeros(0)
         return _PHASE_LENGTH / np.median(self._paces()) * np.arange(1, phases)
 
     def _paces(self) -> Float[np.ndarray, " flowing"]:
-        """How fast each transition that flows in the target turns over the tokens it takes."""
-        net, marking = self.aim.net, self.aim.marking
-        degrees = self.aim.equation.net.on_host().at(marking, continuous=True).degrees()
-        flows = (self.aim.throughput > 0) & (np.asarray(degrees) > 0)
-        paces = self.aim.throughput[flows] / degrees[flows] if flows.any() else net.rates
-        return np.asarray(paces[paces > 0]) if np.any(paces > 0) else np.ones(1)
+        """The inverse time constants of the transitions that flow in the target."""
+        aim = self.aim
+        degrees = np.asarray(aim.equation.net.on_host().at(aim.marking, continuous=True).degrees())
+        flows = (aim.throughput > 0) & (degrees > 0)
+        rates = np.asarray(aim.equation.net.rates)
+        paces = aim.throughput[flows] / degrees[flows] if flows.any() else rates[rates > 0]
+        return paces if len(paces) else np.ones(1)
+
+    def _objective(self, start: Any, phases: int) -> Settling | Steering:
+        if phases > 1:
+            rows: Any = np.vstack([*[start] * (phases - 1), self.closed_form])
+            origin = Schedule(rows, self.switch_times(phases))  # type: ignore[arg-type]
+            return Steering(self.aim.equation, origin, self.aim.marking)
+        if self.settling.patience == np.inf:
+            errors, outcome = self.settling.settle(_constant(start))
+            if np.isfinite(errors).all():
+                time = max(float(outcome.time), 1 / self._paces().min())
+                self.settling = self.settling._replace(patience=_PATIENCE * time)
+        return self.settling._replace(origin=_constant(start))
 
     def _descend(self, start: Float[np.ndarray, " transitions"], phases: int) -> _Found | None:
-        aim = self.aim
-        free = np.tile(start, (max(1, phases - 1), 1))
-        rows = free if phases == 1 else np.vstack([free, self.closed_form])
-        origin = Schedule(rows, self.switch_times(phases))  # type: ignore[arg-type]
-        goal = np.concatenate([aim.marking, aim.throughput])
-        objective = Objective(aim.equation, goal, origin, self.patience)  # type: ignore[arg-type]
-        if self.patience == np.inf:
-            outcome = objective.settle(np.zeros(free.size))[1]
-            if outcome.status == ode.Status.SOLVED:
-                self.patience = _PATIENCE * max(float(outcome.time), 1 / self._paces().min())
-                objective = objective._replace(patience=self.patience)
-
-        ratios = np.divide(self.closed_form, free, out=np.ones_like(free), where=free > 0).ravel()
-        descent = Descent(
-            objective,
-            low=np.log(np.clip(ratios, 1e-9, 1) / _REACH),
-            high=np.log(np.maximum(ratios, 1) * _REACH),
-        )
+        objective = self._objective(start, phases)
+        ratios = np.divide(self.closed_form, start, out=np.ones_like(start), where=start > 0)
+        ratios = np.tile(ratios, max(1, phases - 1))
+        low, high = np.clip(ratios, 1e-9, 1) / _REACH, np.maximum(ratios, 1) * _REACH
+        descent = Descent(objective, np.log(low), np.log(high))
         if descent.loss == np.inf:
             return None
-        descent.follow(self.optimizer, self.steps, goal=aim.noise if self.polishes else 0)
+        descent.follow(self.optimizer, self.steps, goal=self.aim.noise if self.polishes else 0)
         if self.polishes and descent.loss > 0:
             descent.polish()
-        return _Found(descent.loss, objective.schedule(descent.best), descent.history)
+        schedule = scaled(objective.origin, descent.best)
+        loss = np.sum(self.settling.settle(schedule)[0] ** 2)
+        return _Found(loss, schedule, descent.history) if np.isfinite(loss) else None

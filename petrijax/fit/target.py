@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
+from scipy.linalg import null_space
 
 from petrijax import fluid, ode
 from petrijax.errors import AnalysisError, ModelError, is_traced
 from petrijax.fluid.equation import ContinuousNet
 from petrijax.fluid.questions import continuous_net
-from petrijax.model import Net
+from petrijax.model import Net, float_array
 from petrijax.results import Quantities, Result
 from petrijax.tables import Table, Tabular
 
@@ -47,6 +48,17 @@ class Target(NamedTuple):
             throughput = throughput - spread * excess
         return np.maximum(throughput, 0)
 
+    def closed_form(self) -> Float[np.ndarray, " transitions"]:
+        return self.speeds_for(self.marking, self.balanced_throughput())
+
+    def completed(
+        self, marking: Float[np.ndarray, " places"], is_kept: Bool[np.ndarray, " places"]
+    ) -> Float[np.ndarray, " places"]:
+        """The nearest marking that the P-semiflows allow, changing only places not `is_kept`."""
+        laws = null_space(self.net.incidence.T).T
+        excess = np.linalg.lstsq(laws * ~is_kept, laws @ (marking - self.net.marking), 1e-9)[0]
+        return np.where(is_kept, marking, marking - excess)
+
     def speeds_for(
         self, marking: Float[np.ndarray, " places"], flows: Float[np.ndarray, " transitions"]
     ) -> Float[np.ndarray, " transitions"]:
@@ -82,22 +94,23 @@ def read_target(net: Net, target: Result) -> Target:
     noise = np.sum((16 * ode.rounding() * values) ** 2)
     if (stderr := getattr(target, "stderr", None)) is not None:
         noise += np.nansum(np.concatenate([stderr.marking, stderr.throughput]) ** 2)
-    # An estimate of nearly nothing may come out just below it.
-    aim = Target(net, equation, np.maximum(marking, 0), np.maximum(throughput, 0), float(noise))
-    _check_conserved(aim)
-    return aim
-
-
-def _check_conserved(target: Target) -> None:
-    """Refuse a mean marking that no firings could lead to."""
-    net = target.net
-    change = target.marking - net.marking
-    gap = change - net.incidence @ np.linalg.lstsq(net.incidence.astype(float), change)[0]
-    if np.linalg.norm(gap) > 5 * target.noise**0.5 + 0.02 + 1e-3 * np.linalg.norm(target.marking):
+    aim = Target(net, equation, marking, np.maximum(throughput, 0), float(noise))
+    # An estimate may miss a conservation law, or dip below zero, by its noise.
+    allowed = aim.completed(marking, np.zeros(len(marking), bool))
+    gaps = np.abs(allowed - marking)
+    if np.linalg.norm(gaps) > 0.02 + 1e-3 * np.linalg.norm(marking):
         raise ModelError(
             "the target is a result of another net or initial marking: it breaks a conservation "
-            f"law that covers place {net.places[np.argmax(np.abs(gap))]!r}"
+            f"law that covers place {net.places[np.argmax(gaps)]!r}"
         )
+    return aim._replace(marking=np.maximum(marking, 0))
+
+
+def one_number(value: Any, what: str) -> float:
+    number = float_array(value, what)
+    if number.ndim:
+        raise ModelError(f"{what} must be one number, got the shape {number.shape}")
+    return float(number)
 
 
 class Fit(Tabular):
@@ -117,8 +130,7 @@ class Fit(Tabular):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers, ready for JSON. With phases, each transition has a list of speeds."""
-        speeds = zip(self.result.names.transitions, np.transpose(self.speeds).tolist(), strict=True)
-        return {"speeds": dict(speeds), "loss": float(self.loss)}
+        return {"speeds": self._by_transition(self.speeds), "loss": float(self.loss)}
 
     def table(self) -> Table:
         phases = np.atleast_2d(self.speeds)
@@ -126,3 +138,6 @@ class Fit(Tabular):
         columns = self.result.names.transitions, self.rates.tolist(), *phases.tolist()
         rows = list(zip(*columns, strict=True))
         return Table("Maximal speeds", ["transition", "rate", *labels], rows, self.notes())
+
+    def _by_transition(self, values: Float[Array, "*rows transitions"]) -> dict[str, Any]:
+        return dict(zip(self.result.names.transitions, np.transpose(values).tolist(), strict=True))

@@ -57,7 +57,7 @@ class ContinuousNet(ode.System):
         return ~(self._overdraws(y) | self._runs_backwards(y)).any()
 
     def limit(self, marking: Marking, known: ode.Outcome | None = None) -> ode.Outcome:
-        """Where the net comes to rest, starting from `marking`."""
+        """Where the net comes to rest, starting from `marking`. See `ode.limit`."""
         # Hazards bring the oscillations and narrow basins that a rough path could miss.
         is_tame = not hazards(self.net.wiring).any()
         return ode.limit(self._starting_from(marking), marking, rough_first=is_tame, known=known)

@@ -45,17 +45,20 @@ class Schedule(NamedTuple):
         outcome = jax.tree.map(lambda leaf: leaf[first_failure], outcomes)
         return markings[self._phases_at(times), jnp.arange(len(times))], outcome
 
-    def limit(self, equation: ContinuousNet, known: ode.Outcome | None = None) -> ode.Outcome:
-        """Where the last phase comes to rest. See `ode.limit` for `known`."""
+    def at_last_switch(self, equation: ContinuousNet) -> tuple[Marking, ode.Outcome]:
+        """The marking from which the last phase starts."""
+        earlier = Schedule(self.speeds[:-1], self.switch_times[:-1])
+        (marking,), outcome = earlier.markings_at(equation, self.switch_times[-1:])
+        return marking, outcome
+
+    def limit(self, equation: ContinuousNet) -> ode.Outcome:
+        """Where the last phase comes to rest."""
         last = equation.with_speeds(self.speeds[-1])
         if not len(self.switch_times):
-            return last.limit(equation.start, known)
-        earlier = Schedule(self.speeds[:-1], self.switch_times[:-1])
-        (marking,), before = earlier.markings_at(equation, self.switch_times[-1:])
+            return last.limit(equation.start)
+        marking, before = self.at_last_switch(equation)
         has_failed = before.status != ode.Status.SOLVED
-        return jax.tree.map(
-            lambda a, b: jnp.where(has_failed, a, b), before, last.limit(marking, known)
-        )
+        return jax.tree.map(lambda a, b: jnp.where(has_failed, a, b), before, last.limit(marking))
 
     def _phases_at(self, times: Float[Array, " times"]) -> Array:
         return (times[:, None] >= self.switch_times[None, :]).sum(axis=1)

@@ -93,10 +93,6 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     tolerance: Float[Array, ""]
     settles: bool
 
-    def allowance(self, y: State) -> State:
-        """The error that a step may make in each component."""
-        return self.tolerance * (FLOOR + jnp.abs(y))
-
     def order(self, terms: Any) -> int:
         return 5
 
@@ -112,11 +108,12 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         system = terms.term.system
         here = linearise(system, y0, terms.term.unit)
         y1, error, euler_move = _step(system, y0, here, t1 - t0)
-        if self.settles:
-            # The method's stages overshoot, and could circle an equilibrium near a kink for ever.
-            # A long Euler step is Newton's, which lands on it.
-            is_close = jnp.all(jnp.abs(euler_move) <= self.allowance(y0))
-            y1, error = jnp.where(is_close, y0 + euler_move, y1), jnp.where(is_close, 0, error)
+        # The method's stages overshoot, and could circle an equilibrium near a kink for ever. A long
+        # Euler step is Newton's, which lands on it. Where time counts, it only saves a failed step.
+        allowance = self.tolerance * (FLOOR + jnp.abs(y0))
+        is_close = jnp.all(jnp.abs(euler_move) <= allowance)
+        is_close &= self.settles | ~jnp.all(error <= allowance / 2)
+        y1, error = jnp.where(is_close, y0 + euler_move, y1), jnp.where(is_close, 0, error)
         projected = system.project(y1)
         y1, error = with_value(y1, projected), jnp.maximum(error, jnp.abs(projected - y1))
 
