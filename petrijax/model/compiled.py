@@ -80,7 +80,11 @@ class State:
         self.xp: Any = np if net.is_on_host else jnp
         self.dtype = dtype if net.is_on_host else jax.dtypes.canonicalize_dtype(dtype)
         self.shape = np.broadcast_shapes(_batch_shape(marking), _batch_shape(self.levels))
-        self.evaluator = Evaluator(self.lookup, self.xp, self.dtype)
+
+    @property
+    def evaluator(self) -> Evaluator:
+        # Not stored: the cycle would keep large markings alive until the garbage collector ran.
+        return Evaluator(self.lookup, self.xp, self.dtype)
 
     def degree(self, rule: Rule) -> Real[Array, "..."]:
         """The enabling degree: 1 without an input place."""

@@ -1,6 +1,8 @@
 """A net as a picture in the field's notation, laid out by Graphviz."""
 
+import contextlib
 import html
+import os
 import textwrap
 from collections.abc import Iterator
 from typing import Any
@@ -39,7 +41,19 @@ def to_dot(declaration: Declaration, layout: Layout, levels: list[float]) -> str
 
 def render(dot: str, format: str) -> bytes:
     graph = require("pygraphviz", extra="plot").AGraph(string=dot)
-    return graph.draw(format=format, prog="dot", args="-Gdpi=144" if format == "png" else "")
+    with _native_warnings_hidden():
+        return graph.draw(format=format, prog="dot", args="-Gdpi=144" if format == "png" else "")
+
+
+@contextlib.contextmanager
+def _native_warnings_hidden() -> Iterator[None]:
+    """The Fontconfig bundled with Graphviz complains, harmlessly, of newer systems' settings."""
+    with open(os.devnull, "wb") as nowhere, open(os.dup(2), "wb") as stderr:
+        os.dup2(nowhere.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(stderr.fileno(), 2)
 
 
 def _transition(transition: Transition, rule: Rule) -> Iterator[str]:

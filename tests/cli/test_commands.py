@@ -72,6 +72,12 @@ def test_printed_example_is_a_model_file(run):
         ("steady workshop --replicas 0", "replicas"),
         ("steady workshop --json --csv", "not both"),
         ("transient workshop --times 1,-2", "negative"),
+        ("steady workshop --plot chart.bmp", ".png"),
+        ("steady workshop --plot nowhere/chart.png", "folder does not exist"),
+        ("fit workshop --alpha 2", "--method homothety"),
+        ("reliability julvez", "--up"),
+        ("reliability redundancy --engine fluid", "exact or sim"),
+        ("convert julvez", "name the file"),
         ("transient workshop --times 0:5", "START:STOP:COUNT"),
     ],
 )
@@ -95,3 +101,55 @@ def test_help_does_not_load_jax(args):
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "petrijax" in done.stdout
     assert "jaxlib" not in done.stderr
+
+
+@pytest.mark.parametrize("method", ["closed_form", "accelerate"])
+def test_fit_by_another_method(run, method):
+    answer = run(f"fit workshop --set k=5 --target exact --method {method} --json").json
+    assert answer["speeds"]["T3"] == pytest.approx(0.8045320766)
+    assert (answer["simulation"], answer["ratio"]) == (None, pytest.approx(1))
+
+
+def test_reliability(run):
+    answer = run("reliability redundancy --set need=2 --times 0,1e5 --json").json
+    assert answer["mttf"] == pytest.approx(129629.6296)
+    assert answer["reliability"][0] == 1
+    assert run("reliability redundancy --up up>=0 --json").json["mttf"] == "Infinity"
+
+
+def test_distribution(run):
+    answer = run("steady redundancy --set n=1 --distribution up --json").json
+    assert answer["distribution"]["up"] == pytest.approx([0.1304347826, 0.8695652174])
+
+
+def test_info(run):
+    assert "4 (1 critical, 1 empty)" in run("info julvez").out
+    Path("net.toml").write_text(DECAY)
+    chain = run("info net.toml --json").json["chain"]
+    assert (chain["first_deadlocks"], chain["live"]) == ([{"B": 1}], False)
+    assert run("info net.toml --markings --json").json["rows"][0] == [1, 0, 0, 0.5]
+    Path("net.toml").write_text(GROWTH)
+    assert run("info net.toml --json").json["chain"] is None
+
+
+def test_convert_keeps_the_answer(run):
+    assert run("convert julvez net.PNPRO --set k=2").code == 0
+    converted, original = run("steady net.PNPRO --json"), run("steady julvez --set k=2 --json")
+    assert converted.json["marking"] == pytest.approx(original.json["marking"])
+
+
+@pytest.mark.parametrize(
+    ("command", "name", "start"),
+    [
+        ("draw julvez", "net.dot", b"digraph"),
+        ("draw julvez -o", "net.svg", b"<?xml"),
+        ("draw julvez", "net.png", b"\x89PNG"),
+        ("steady julvez --plot", "chart.png", b"\x89PNG"),
+        ("transient julvez --show T1 --plot", "chart.svg", b"<?xml"),
+        ("reliability redundancy --times 0:1e6:5 --plot", "chart.pdf", b"%PDF"),
+        ("steady redundancy --sensitivity up --plot", "chart.png", b"\x89PNG"),
+    ],
+)
+def test_pictures(run, command, name, start):
+    assert run(command, name).code == 0
+    assert Path(name).read_bytes().startswith(start)
