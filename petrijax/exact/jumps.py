@@ -75,6 +75,7 @@ class Jumps:
         label = self.closed_classes()
         return reached, (label >= 0) & ~np.isin(label, label[self.timed])
 
+    @np.errstate(all="ignore")  # An overflow fails the check of the anchors.
     def balance(self) -> tuple[Vector, Labels, Mask]:
         """Long-run probabilities within each closed class, over that of a likely state, its anchor.
 
@@ -86,13 +87,18 @@ class Jumps:
         if (moving := closed & (leaving > 0)).any():
             # With a leak too small to matter, each class fills up in its long-run proportions.
             leak, inside = np.full(moving.sum(), 1e-100), restrict(self.matrix, moving)
-            relative[moving] = linear.factor(inside, leak * leaving[moving]).estimate(leak)
+            relative[moving] = linear.factor(inside, leak * leaving[moving]).solve_positive(
+                leak, True
+            )
         label = label[self._nearest(closed)]
-        for _ in range(4):
+        for _ in range(3):
             anchor = _busiest(relative * leaving, label, closed)
-            exits = (anchor == np.arange(len(anchor))) * np.where(leaving > 0, leaving, 1)
-            # What leaves an anchor by its exit is put back, so the solution is 1 there.
-            relative = self.occupancy(exits, exits[None])[0]
+            is_anchor = anchor == np.arange(len(anchor))
+            relative = is_anchor * 1.0
+            if moving.any():
+                # What leaves an anchor by this exit is put back, so the solution is 1 there.
+                exits = (is_anchor * leaving)[moving]
+                relative[moving] = self.factor(inside, exits).solve_positive(exits)
             if np.all(relative * leaving <= 1e4 * leaving[anchor]):
                 return relative, anchor, closed
         raise AnalysisError("the chain's probabilities lie too many decades apart to be computed")

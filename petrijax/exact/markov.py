@@ -7,8 +7,6 @@ eliminated: such states are only left out where probabilities are summed.
 
 from typing import Any
 
-import numpy as np
-
 from petrijax.exact.jumps import Jumps
 from petrijax.exact.traced import Path, Times, Vector
 
@@ -20,12 +18,17 @@ def limit(jumps: AnyJumps) -> Vector:
     """The long-run distribution: each closed class's own, times the chance of ending there."""
     relative, anchor, closed = jumps.balance()
     within = relative / jumps.total(relative * jumps.timed, anchor)[anchor]
-    if isinstance(jumps, Jumps) and np.ptp(anchor) == 0:
+    xp, is_first = jumps.xp, anchor == anchor[0]
+    if isinstance(jumps, Jumps) and is_first.all():
         return within
     # Restarting makes the chances a long-run question too. Solved directly, their derivatives
     # would cancel to noise where absorption is rare.
     ends = jumps.restarted(closed).balance()[0] * closed
-    return within * jumps.total(ends, anchor)[anchor] / ends.sum()
+    # Absorption may be too rare for a float, and still be certain to end in one class.
+    certain = (is_first | ~jumps.survey()[0]).all()
+    resolved = ends.sum() > 0
+    chances = jumps.total(ends, anchor)[anchor] / xp.where(resolved, ends.sum(), 1)
+    return within * xp.where(resolved, chances, xp.where(certain, is_first, xp.nan))
 
 
 def settle(jumps: AnyJumps, masses: Path) -> Path:

@@ -32,7 +32,7 @@ def test_each_solver_agrees_with_numpy(solver, transpose):
 def test_iteration_agrees_with_elimination_entry_by_entry(decades):
     rates, exits = system(1_000, decades)
     expected = Dense(rates, exits).solve(exits)
-    assert_allclose(Iteration(rates, exits).solve(exits), expected, rtol=1e-8)
+    assert_allclose(Iteration(rates, exits).solve_positive(exits), expected, rtol=1e-8)
 
 
 def test_a_failed_iteration_is_replaced_or_refused(monkeypatch):

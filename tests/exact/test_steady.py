@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import softmax
 from scipy.stats import binom
 
 import petrijax as pj
@@ -141,3 +142,37 @@ def test_a_large_net_with_immediate_choices():
         expected, found = question(plain), question(pj.Net(**tables))
         assert found.states == expected.states
         assert_allclose([found[name] for name in expected], [expected[name] for name in expected])
+
+
+def test_two_likely_regions_joined_by_rare_markings():
+    net = pj.Net(
+        places={"X": 1, "a": 7, "b": 0},
+        transitions={
+            "rise": {"arcs": "-> X", "inhibit": "800 X", "hazard": "0.9 if X < 600 else 1.5"},
+            "fall": {"arcs": "X ->", "hazard": 1},
+            "there": {"arcs": "a -> b", "rate": 1},
+            "back": {"arcs": "b -> a", "rate": 1},
+        },
+    )
+    weights = softmax(np.cumsum(np.log([1] + [0.9] * 600 + [1.5] * 200)))
+    assert pj.exact.steady(net)["X"] == pytest.approx(weights @ np.arange(801), rel=1e-8)
+
+
+def test_the_tail_of_a_large_chain_keeps_its_digits():
+    transitions = {}
+    for place in "AB":
+        transitions[f"to{place}"] = {"arcs": f"-> {place}", "inhibit": f"99 {place}", "rate": 0.3}
+        transitions[f"from{place}"] = {"arcs": f"{place} ->", "hazard": 1}
+    result = pj.exact.steady(pj.Net(places={"A": 0, "B": 0}, transitions=transitions))
+    assert_allclose(result.distribution("A"), queue_distribution(0.3, 99), rtol=1e-8, atol=1e-36)
+
+
+def test_an_absorption_too_rare_for_a_float():
+    net = pj.Net(
+        places={"S": 999, "I": 1},
+        transitions={
+            "infect": {"arcs": "S + I -> 2 I", "hazard": "S * I"},
+            "recover": {"arcs": "I -> S", "rate": 1},
+        },
+    )
+    assert pj.exact.steady(net)["I"] == jax.jit(pj.exact.steady)(net)["I"] == 0

@@ -1,5 +1,8 @@
 """The choice between elimination and iteration."""
 
+import contextlib
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -51,12 +54,13 @@ class _WithFallback:
         self.solver: Solver = Iteration(rates, exits)
 
     def solve(self, b: Vector, transpose: bool = False) -> Vector:
-        try:
-            return self.solver.solve(b, transpose)
-        except NoConvergence:
-            pass
-        self.solver = _direct(*self.system)
-        return self.solver.solve(b, transpose)
+        return self._attempt(lambda: self.solver.solve(b, transpose))
 
-    def estimate(self, b: Vector) -> Vector:
-        return self.solver.estimate(b)
+    def solve_positive(self, b: Vector, rough: bool = False) -> Vector:
+        return self._attempt(lambda: self.solver.solve_positive(b, rough))
+
+    def _attempt(self, solve: Callable[[], Vector]) -> Vector:
+        with contextlib.suppress(NoConvergence):
+            return solve()
+        self.solver = _direct(*self.system)
+        return solve()

@@ -6,6 +6,7 @@ small it is and however stiff the rates are.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -32,7 +33,7 @@ class Dense:
     def solve(self, b: Vector, transpose: bool = False) -> Vector:
         return lapack.dgetrs(self.factors, self.rows, b, trans=int(not transpose))[0]
 
-    def estimate(self, b: Vector) -> Vector:
+    def solve_positive(self, b: Vector, rough: bool = False) -> Vector:
         return self.solve(b)
 
 
@@ -86,8 +87,8 @@ class Reduced:
         y[self.gone] = own + self.onward @ rest
         return y
 
-    def estimate(self, b: Vector) -> Vector:
-        return self._occupancy(b, self.rest.estimate)
+    def solve_positive(self, b: Vector, rough: bool = False) -> Vector:
+        return self._occupancy(b, partial(self.rest.solve_positive, rough=rough))
 
     def _occupancy(self, b: Vector, solve: Callable[[Vector], Vector]) -> Vector:
         y, own = np.empty_like(b), b[self.gone]

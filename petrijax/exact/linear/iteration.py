@@ -8,7 +8,6 @@ import contextlib
 from collections import deque
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import islice
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -20,8 +19,10 @@ from petrijax.exact.linear.system import Vector
 TOLERANCE = 1e-10
 # Rounding may stop a nearly decomposable chain short of the tolerance.
 ACCEPTABLE = 1e-8
-# Entries smaller than this share of the largest are not resolved.
-NEGLIGIBLE = 1e-100
+# Entries smaller than this share of the largest may not be resolved.
+RAREST = 1e-30
+# This share of a right-hand side, given to every state, keeps all the weights positive.
+TRACE = 1e-100
 
 
 class NoConvergence(Exception):
@@ -36,21 +37,31 @@ class Iteration:
         # The latest right-hand sides and solutions, without and with `transpose`.
         self.solved: list[deque[tuple[Vector, Vector]]] = [deque(maxlen=4), deque(maxlen=4)]
 
-    def estimate(self, b: Vector) -> Vector:
-        fits = enumerate(self._fits(b), 1)
-        good = (y for k, (x, y) in fits if k == 20 or np.abs(y - x).sum() < 0.3 * y.sum())
-        return next(good) * self.level.stay
-
     def solve(self, b: Vector, transpose: bool = False) -> Vector:
         if not b.any():
             return np.zeros_like(b)
         if transpose:
             return self._refine(b * self.level.stay, True)
-        if b.min() < 0:
-            return self._refine(b, False) * self.level.stay
+        return self._refine(b, False) * self.level.stay
+
+    def solve_positive(self, b: Vector, rough: bool = False) -> Vector:
+        if rough:
+            fits = enumerate(self._fits(b), 1)
+            visits = next(y for k, (x, y) in fits if k == 20 or np.abs(y - x).sum() < 0.3 * y.sum())
+            return visits * self.level.stay
         with contextlib.suppress(NoConvergence):
-            return np.maximum(self._refine(b, False), 0) * self.level.stay
-        return self._persist(b) * self.level.stay
+            for _ in range(5):
+                visits = np.maximum(self._refine(b, False), 0)
+                # Weights that are too large in a tail leave it unresolved; each round shrinks them.
+                weights = self._weights * (visits.sum() / self._weights.sum())
+                resolved = np.all(weights < 1e4 * (visits + RAREST * visits.max()))
+                self._weights = visits + 1e-10 * weights + 1e-6 * RAREST * visits.max()
+                if self._survives_a_fit(b) and resolved:
+                    return visits * self.level.stay
+        self._weights = self._persist(b)
+        if self._survives_a_fit(b):
+            return self._weights * self.level.stay
+        raise NoConvergence
 
     @cached_property
     def _weights(self) -> Vector:
@@ -60,21 +71,31 @@ class Iteration:
 
     def _fits(self, b: Vector) -> Iterator[tuple[Vector, Vector]]:
         """Ever better visits for a positive `b`, before and after each fit."""
-        b = b + NEGLIGIBLE * b.max() / len(b)
+        b = b + TRACE * b.max() / len(b)
         visits = np.full(len(b), b.sum() / self.level.exits.sum())
         while True:
             before = self.level.sweep(b, visits, times=12)
             visits = self.level.fitted(b, before)
             yield before, visits
 
+    def _survives_a_fit(self, b: Vector) -> bool:
+        """Whether the hierarchy, fitted to the weights, gives them back.
+
+        Two likely regions may be joined by states so rare that no residual shows how they share
+        the probability. A fit compares the flows between them directly.
+        """
+        fitted = self.level.fitted(b + TRACE**1.5 * b.max(), self._weights)
+        return np.abs(fitted - self._weights).sum() < ACCEPTABLE * fitted.sum()
+
     def _persist(self, b: Vector) -> Vector:
         """Fit again and again. That is slow, but nothing cancels, so no stiffness can spoil it."""
-        changes: deque[float] = deque(maxlen=6)
-        for before, visits in islice(self._fits(b), 300):
-            changes.append(change := np.ptp(np.log(visits / before)))
-            # While five fits halve the change, all those to come add up to under eight times it.
-            if change < max(changes[0] / 2, 1e-13) and 8 * change < TOLERANCE:
+        changes: list[float] = []
+        for before, visits in self._fits(b):
+            changes.append(np.ptp(np.log(visits / before)))
+            if changes[-1] < TOLERANCE / 100:
                 return visits
+            if len(changes) > 15 and not changes[-1] < changes[-16] / 10:
+                break
         raise NoConvergence
 
     def _refine(self, b: Vector, transpose: bool) -> Vector:
@@ -85,12 +106,14 @@ class Iteration:
         while stalls < 3:
             scale = level.sweep(np.abs(b), np.abs(y), transpose)
             if transpose:
-                scale += 1e-30 * scale.max()
+                scale += RAREST * scale.max()
             else:
                 scale += 1e-3 * scale.sum() / weights.sum() * weights
             step = level.cycle(level.residual(b, y, transpose), transpose) / scale
             seen = np.abs(step).max()
-            stalled = not seen < best / 10
+            if not np.isfinite(seen):
+                break
+            stalled = seen > best / 10
             if seen * gain < (ACCEPTABLE if stalled else TOLERANCE):
                 if best < np.inf:
                     self.solved[transpose].append((b.copy(), y.copy()))

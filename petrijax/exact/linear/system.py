@@ -22,8 +22,11 @@ class Solver(Protocol):
     def solve(self, b: Vector, transpose: bool = False) -> Vector:
         """The y with y A = b, or with A y = b if `transpose`."""
 
-    def estimate(self, b: Vector) -> Vector:
-        """The order of magnitude of the large entries of `solve(b)`, for a positive b."""
+    def solve_positive(self, b: Vector, rough: bool = False) -> Vector:
+        """`solve` for a b with no negative entry, accurate however rare the exits are.
+
+        With `rough`, only the orders of magnitude of the large entries are sought.
+        """
 
 
 def outflow(rates: csr_array) -> Vector:
