@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
 
 from petrijax.errors import ModelError, fail_if
 from petrijax.model import Wiring, float_array
@@ -28,9 +27,7 @@ def check_count(value: Any, what: str, least: int = 1, most: int = MOST) -> int:
     return int(number)
 
 
-def check_amount(
-    value: Any, what: str, throw: bool, may_be_zero: bool = False
-) -> Float[Array, ""] | None:
+def check_amount(value: Any, what: str, throw: bool, may_be_zero: bool = False) -> Any:
     """A finite positive number, which may be traced; `None` stays as it is."""
     if value is None:
         return None

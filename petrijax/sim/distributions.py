@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Array, Float
 
 from petrijax.errors import AnalysisError, ModelError, is_traced, suggest
 from petrijax.model import Net
@@ -66,6 +67,6 @@ def _wider(estimate: Estimate, name: str, top: int) -> int:
     return int(min(max(2 * top, likely), _MOST_BINS))
 
 
-def _trimmed(probabilities: np.ndarray) -> np.ndarray:
+def _trimmed(probabilities: Float[Array, "... tokens"]) -> Float[Array, "... tokens"]:
     held = np.flatnonzero(np.any(np.atleast_2d(probabilities), axis=0))
     return probabilities[..., : held.max(initial=0) + 1]

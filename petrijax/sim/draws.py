@@ -70,7 +70,7 @@ class Block(NamedTuple):
     def fork(self, label: Any) -> "Block":
         return self._replace(seed=fork(self.seed, label))
 
-    def draw(self, steps: Int[Array, " steps"]) -> Bits:
+    def draw(self, steps: Int[Array | np.ndarray, " steps"]) -> Bits:
         """64 random bits for each replica, in a row for each of the steps."""
         high, low = threefry(self.seed, self.numbers[None], steps[:, None])
         if not jax.config.read("jax_enable_x64"):
@@ -79,13 +79,18 @@ class Block(NamedTuple):
 
 
 def exponential(bits: Bits) -> Float[Array, "..."]:
-    """A unit exponential from 23 of the bits, by the 32-bit logarithm, which alone vectorises."""
-    low = bits[1] if isinstance(bits, tuple) else bits
-    return -jnp.log(_midpoint((low & 2**23 - 1).astype(np.int32), 23, np.float32)).astype(float)
+    """A unit exponential, by the 32-bit logarithm, which alone vectorises.
+
+    It has 23 bits of its own, then 8 that barely move `uniform`. So a firing whose chance in a
+    short time is 1e-9 still has that chance.
+    """
+    low = bits[1] if isinstance(bits, tuple) else bits.astype(np.uint32)
+    draw = _midpoint(((low << 9 | low >> 23) >> 1).astype(np.int32), 31, np.float32)
+    return -jnp.log1p(-draw * (1 - 2.0**-24)).astype(float)
 
 
 def uniform(bits: Bits) -> Float[Array, "..."]:
-    """A number strictly between 0 and 1 from the other 41, or 23 of them in single precision."""
+    """A number strictly between 0 and 1 from 41 bits, or 23 in single precision."""
     if isinstance(bits, tuple):
         return _midpoint((bits[0] >> 9).astype(np.int32), 23, np.float32)
     return _midpoint((bits >> 23).astype(np.int64), 41, np.float64)

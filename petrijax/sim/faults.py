@@ -23,7 +23,7 @@ class Fault(NamedTuple):
 _BY_HAND = "pass warmup= and horizon= to average over a window of your choice"
 _UNSETTLED = (
     "after the longest warm-up that max_events allows. The net may be unbounded, or slow to "
-    f"settle: use the transient or the exact engine, raise max_events, or {_BY_HAND}"
+    f"settle: use a transient or another engine, raise max_events, or {_BY_HAND}"
 )
 
 # In order of precedence, since a cause brings its consequences with it.
@@ -120,7 +120,8 @@ def check_faults(
     groups = wiring.names._asdict() | {"parameters": wiring.parameters}
     groups["holders"] = wiring.names.places + wiring.names.levels
     xp: Any = jnp if is_traced(faults) else np
-    flags, messages = [np.zeros(0, bool)], []
+    flags: list[Any] = [np.zeros(0, bool)]
+    messages = []
     for kind in sorted(faults, key=list(kinds).index):
         names = [repr(name) for name in groups[kinds[kind].group]]
         if xp is np:  # one message can name them all

@@ -54,7 +54,8 @@ def steady(
         throw: if false, an answer that fails is NaN instead of an error.
     """
     replicas = check_count(replicas, "replicas", least=2)
-    goal = Goal(check_amount(precision, "precision", throw), check_amount(budget, "budget", throw))
+    events = float(check_count(budget, "budget", most=2**53))
+    goal = Goal(check_amount(precision, "precision", throw), events)
     inputs = Inputs(
         seed=seed_from(key),
         warmup=check_amount(warmup, "warmup", throw, may_be_zero=True),
@@ -69,9 +70,10 @@ def steady(
         return answer(Steady(replicas, Averages(chosen, histograms), layout), net, inputs, throw)
 
     estimate = with_distributions(run, net, distribution)
-    if precision is not None and not is_traced(estimate) and estimate.precision > precision:
+    reached: Any = estimate.precision
+    if precision is not None and not is_traced(reached) and reached > precision:
         warnings.warn(
-            f"the budget of {budget:.3g} events gave a precision of {estimate.precision:.2g}, "
+            f"the budget of {budget:.3g} events gave a precision of {reached:.2g}, "
             f"not {precision:.2g}; raise budget= to go on",
             stacklevel=2,
         )

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from petrijax.results import Quantities
 from petrijax.sim.estimate import Estimate, quantile
@@ -13,7 +13,7 @@ _NEGLIGIBLE = 1e-3  # as a share of the largest place, throughput or measure
 
 class Goal(NamedTuple):
     precision: Float[Array, ""]
-    budget: Float[Array, ""]  # events, of all the replicas together
+    budget: Float[ArrayLike, ""]  # events, of all the replicas together
 
 
 def precision_reached(estimate: Estimate, goal: Goal) -> Float[Array, ""]:

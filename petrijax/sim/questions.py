@@ -1,5 +1,6 @@
 """What every simulated question goes through: staging, differentiation and errors."""
 
+import itertools
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
@@ -55,7 +56,7 @@ def answer(question: Question, net: Net, inputs: Any, throw: bool) -> Estimate:
         (compiled, inputs), (change, input_change) = primals, tangents
         if any(_moves(leaf) for leaf in jax.tree.leaves(input_change)):
             raise AnalysisError("a simulation has no gradient with respect to its times or horizon")
-        moved = [name for name, t in zip(net.wiring.parameters, change.params) if _moves(t)]  # noqa: B905
+        moved = list(itertools.compress(net.wiring.parameters, map(_moves, change.params)))
         _refuse_jumps(net, moved)
         hybrid.refuse_fluid_gradients(net, moved)
         parameters = _read_along_paths(net, moved)
@@ -109,7 +110,7 @@ def _conclude(
     if task.parameters is None:
         return conclude(outcome.sample.mean), None, outcome.faults
     estimate, linear = jax.linearize(conclude, outcome.sample.mean)
-    of_means = mean_slopes(net.wiring, outcome.sample)
+    of_means = mean_slopes(net.wiring, outcome.sample, task.parameters)
 
     def floats(direction: Any) -> Any:
         return jax.tree.map(lambda t: None if t.dtype == jax.float0 else t, linear(direction))
@@ -118,7 +119,8 @@ def _conclude(
     return estimate, jax.vmap(floats)(of_means), faults
 
 
-def _gradient_faults(net: CompiledNet) -> Faults:
+def _gradient_faults(net: CompiledNet) -> dict[str, Any]:
+    """None flagged, so that a value and its gradient have faults of the same kinds."""
     return {
         "zero rate": np.zeros(len(net.rates), bool),
         "zero law": np.zeros(len(net.params), bool),

@@ -16,8 +16,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from petrijax.model import CompiledNet, Wiring
+from petrijax.model.expressions import names_in
 from petrijax.sim.faults import Faults
-from petrijax.sim.firing import intensities, is_immediate, one_hot, state_of, total
+from petrijax.sim.firing import intensities, is_immediate, one_hot, state_of
 from petrijax.sim.samples import Fields, Sample
 from petrijax.sim.walk import Step
 
@@ -38,12 +39,13 @@ def scores(net: CompiledNet, step: Step, parameters: Differentiated) -> Fields:
 
     intensity = shares(net)
     surprise = one_hot(net.wiring, step.fired).astype(float) - intensity * step.exposure
-    # An intensity of 0 that a parameter moves leaves NaN: its firings are never seen.
-    rows = [
-        total(jnp.where(slope == 0, 0, slope / intensity * surprise))[None]
-        for slope in _derivatives(shares, net, parameters)
-    ]
-    return {"scores": jnp.concatenate([surprise, *rows])}
+    slopes = _derivatives(shares, net, parameters)
+    rows = [jnp.zeros_like(step.time)] * len(parameters)
+    for which, row in _dependences(net.wiring, "scores", parameters):
+        slope = slopes[which][row]
+        # An intensity of 0 that a parameter moves leaves NaN: its firings are never seen.
+        rows[which] += jnp.where(slope == 0, 0, slope / intensity[row] * surprise[row])
+    return {"scores": jnp.concatenate([surprise, *(row[None] for row in rows)])}
 
 
 def with_partials(
@@ -51,27 +53,31 @@ def with_partials(
 ) -> Fields:
     """The fields that `read` gives, and their derivatives along a fixed path."""
     fields = read(net)
-    if parameters:
-        slopes = _derivatives(read, net, parameters)
-        for name in [name for name in _PER_PARAMETER if name in fields]:
-            fields[_partial(name)] = jnp.stack([slope[name] for slope in slopes])
+    slopes = _derivatives(read, net, parameters or ())
+    for name in _PER_PARAMETER:
+        if name in fields and (pairs := _dependences(net.wiring, name, parameters or ())):
+            rows = [slopes[which][name][..., row : row + 1, :] for which, row in pairs]
+            fields[f"partial {name}"] = jnp.concatenate(rows, axis=-2)
     return fields
 
 
-def mean_slopes(wiring: Wiring, sample: Sample) -> Float[Array, "directions *times columns"]:
+def mean_slopes(
+    wiring: Wiring, sample: Sample, parameters: tuple[int, ...]
+) -> Float[Array, "directions *times columns"]:
     """The derivative of each of the sample's means in each direction."""
     covariance = sample.cross[..., sample.columns("scores"), :] / (sample.count[..., None] - 1)
     slopes = sample.split(jnp.moveaxis(covariance, -2, 0))
     means = sample.split(sample.mean)
-    transitions, times = means["flows"].shape[-1], sample.count.ndim - 1
+    transitions = len(wiring.rules)
     for name in _PER_RATE:
         if name in means:
             own = np.expand_dims(np.diag(~is_immediate(wiring)), tuple(range(1, means[name].ndim)))
             slopes[name] = slopes[name].at[:transitions].add(own * means[name])
     for name in _PER_PARAMETER:
-        if _partial(name) in means:
-            partials = jnp.moveaxis(means[_partial(name)], times, 0)
-            slopes[name] = slopes[name].at[transitions:].add(partials)
+        if f"partial {name}" in means:
+            which, rows = np.transpose(_dependences(wiring, name, parameters))
+            partials = jnp.moveaxis(means[f"partial {name}"], -1, 0)
+            slopes[name] = slopes[name].at[transitions + which, ..., rows].add(partials)
     leading = covariance.shape[-2], *sample.count.shape[:-1]
     return jnp.concatenate([each.reshape(*leading, -1) for each in slopes.values()], axis=-1)
 
@@ -95,5 +101,14 @@ def _derivatives(
     return [along(index) for index in parameters]
 
 
-def _partial(name: str) -> str:
-    return f"partial {name}"
+def _dependences(wiring: Wiring, name: str, parameters: tuple[int, ...]) -> list[tuple[int, int]]:
+    """Which of the parameters each row of a field reads. All pairs would cost their product."""
+    # Immediate firings are counted, so a weight enters only the scores.
+    laws = [r.law if r.kind == "hazard" or name == "scores" else None for r in wiring.rules]
+    read = map(names_in, wiring.measures if name == "measures" else laws)
+    return [
+        (which, row)
+        for row, names in enumerate(read)
+        for which, index in enumerate(parameters)
+        if wiring.parameters[index] in names
+    ]

@@ -79,8 +79,8 @@ def paths(
     sampling = _Sampling(replicas, check_layout(net.wiring, replicas, block))
     refusal = "a path moves in jumps and has no gradient; differentiate pj.sim.transient instead"
     run = without_gradient(partial(_record, sampling), refusal)
-    arguments = prepare(net, throw), _inputs(times, key, max_events)
-    return check_faults(*run(*arguments), net.wiring, throw=throw)
+    recorded, faults = run(prepare(net, throw), _inputs(times, key, max_events))
+    return check_faults(recorded, faults, net.wiring, throw=throw)
 
 
 class _Inputs(NamedTuple):
@@ -124,7 +124,7 @@ def _visit(
         return end, (seen, either(end.faults, faults))
 
     order = jnp.argsort(inputs.times)
-    legs = np.arange(len(order)), jnp.diff(inputs.times[order], prepend=0), inputs.times[order]
+    legs = jnp.arange(len(order)), jnp.diff(inputs.times[order], prepend=0), inputs.times[order]
     marking = initial_marking(net, len(block.numbers))
     fluid = hybrid.initial_fluid(net, len(block.numbers))
     now = legs[1][0]

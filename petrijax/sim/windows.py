@@ -91,7 +91,7 @@ class Averages:
 
         size = len(block.numbers)
         start = initial_marking(net, size), hybrid.initial_fluid(net, size), jnp.int32(max_events)
-        return jax.lax.scan(run, start, (np.arange(len(durations)), durations))[1]
+        return jax.lax.scan(run, start, (jnp.arange(len(durations)), durations))[1]
 
     def _tally(self, net: CompiledNet, step: Step) -> Fields:
         def integrands(net: CompiledNet) -> Fields:

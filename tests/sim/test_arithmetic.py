@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import petrijax as pj
-from petrijax.sim.draws import threefry, uniform
+from petrijax.sim.draws import exponential, threefry, uniform
 from petrijax.sim.firing import choose, fire
 from tests.sim.nets import MODES, QUEUE, assert_agrees
 
@@ -24,6 +24,12 @@ def test_the_generator_is_threefry():
     seed, counts = np.array([1, 2**32 - 5], np.uint32), np.arange(8, dtype=np.uint32) * 500_000_001
     expected = jax.extend.random.threefry_2x32(seed, counts)
     np.testing.assert_array_equal(np.ravel(threefry(seed, counts[:4], counts[4:])), expected)
+
+
+def test_exponentials_are_finite_and_reach_below_a_billionth():
+    shortest, longest = jax.jit(exponential)(np.array([0, 2**64 - 1], np.uint64))
+    assert 0 < shortest < 1e-9
+    assert 16 < longest < 17
 
 
 @pytest.mark.parametrize("transitions", [7, 150])

@@ -43,6 +43,10 @@ def test_transient_gradient_in_forward_mode():
     samples = jax.vmap(jax.jacfwd(simulated), (None, 0))(VALUES, KEYS)
     exact = jax.jacrev(lambda v: quantities(pj.exact.transient(retries(v), times)))(VALUES)
     assert_unbiased(samples, exact)
+    with pytest.raises(
+        pj.AnalysisError, match=r"no gradient for 'speed'.*hazard or weight that is 0"
+    ):
+        jax.jacfwd(simulated)(VALUES.at[0].set(0), 0)
 
 
 @pytest.mark.parametrize("controls", ["linear", "quadratic"])

@@ -38,7 +38,7 @@ def test_the_layout_for_a_gpu_gives_the_same_estimate():
 def test_it_lowers_for_cuda_without_a_callback():
     def length(arrival):
         net = QUEUE.with_params(arrival=arrival)
-        return pj.sim.steady(net, key=0, replicas=4096, block=4096, throw=False)["Q"]
+        return pj.sim.steady(net, key=0, replicas=4096, block=4096)["Q"]
 
     module = jax.export.export(jax.jit(length), platforms=["cuda"])(1.0).mlir_module()
     assert "stablehlo.while" in module
@@ -75,3 +75,17 @@ def test_a_kernel_may_ignore_an_input():
         return jax.lax.while_loop(lambda x: x[0] < 100, lambda x: (2 * unused, x + 1)[1], start)
 
     np.testing.assert_array_equal(jax.jit(count)(np.zeros(64), np.ones(64)), 100)
+
+
+def test_a_wide_net_with_a_hub_and_every_kind_of_transition():
+    size = 18
+    transitions = {"wake": {"arcs": "Asleep -> Hub", "hazard": "sqrt(Asleep) + floor(P0 / 2)"}}
+    for i in range(size):
+        transitions[f"in{i}"] = {"arcs": f"Hub -> P{i}", "inhibit": f"2 P{i}", "weight": i + 1}
+        transitions[f"out{i}"] = {"arcs": f"P{i} -> Asleep", "rate": 1 + i % 3, "servers": 1}
+    net = pj.Net(
+        places={"Asleep": 2, "Hub": 0} | {f"P{i}": 0 for i in range(size)},
+        transitions=transitions,
+        measures={"stuck": "deadlock", "odd": "exp(-P17) if P16 > 0 else log(1 + Asleep) ** 1.5"},
+    )
+    assert_agrees(pj.sim.steady(net, key=0, warmup=10, horizon=100), pj.exact.steady(net))

@@ -160,6 +160,7 @@ def test_distribution_is_geometric():
         {"warmup": -1},
         {"warmup": "long"},
         {"precision": 0},
+        {"budget": None},
         {"controls": "cubic"},
         {"distribution": "R"},
         {"devices": []},

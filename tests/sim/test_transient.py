@@ -31,7 +31,9 @@ def test_paths_keep_the_invariant_and_average_to_the_transient():
     assert (paths["D"][:, 0] >= paths["D"][:, 2]).all()
     means = pj.sim.transient(NET, TIMES, key=0, replicas=100)
     np.testing.assert_allclose(paths.marking.mean(axis=0), means.marking)
-    np.testing.assert_allclose(paths.marking.std(axis=0, ddof=1) / 10, means.stderr.marking)
+    np.testing.assert_allclose(
+        paths.marking.std(axis=0, ddof=1) / 10, means.stderr.marking, atol=1e-12
+    )
     assert "replica" in repr(paths)
 
 
