@@ -46,15 +46,27 @@ def decode(data: bytes) -> str:
             continue
         if "\0" in text:
             continue
-        # Western words mix their accents with plain letters; other scripts misread do not.
-        if encoding == "cp1252" and (word := re.search("[\xc0-\xff]{4,}", text)):
-            warnings.warn(
-                f"the file is not UTF-8, and was read as Windows-1252; if {word[0][:20]!r} is "
-                "misspelt, save it as UTF-8",
-                stacklevel=2,
-            )
+        if encoding == "cp1252":
+            _check_code_page(data, text)
         return tidy(text)
     raise ModelError("this is a binary file, or text that is damaged; save it as UTF-8")
+
+
+def _check_code_page(data: bytes, text: str) -> None:
+    """Nearly any bytes are valid Windows-1252, so look for signs that they are something else."""
+    as_utf8 = data.decode(errors="replace")
+    damaged = as_utf8.count("\ufffd")
+    sound = len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) - damaged
+    if sound > damaged:
+        line = as_utf8.count("\n", 0, as_utf8.index("\ufffd")) + 1
+        raise ModelError(f"line {line} holds a byte that is not UTF-8, unlike the rest; retype it")
+    # Western words mix their accents with plain letters; other scripts misread do not.
+    if word := re.search("[\xc0-\xff]{4,}|[ÂÃ][\xa0-\xbf]", text):
+        warnings.warn(
+            f"the file is not UTF-8, and was read as Windows-1252; if {word[0][:20]!r} is "
+            "misspelt, save it as UTF-8",
+            stacklevel=3,
+        )
 
 
 def tidy(text: str) -> str:

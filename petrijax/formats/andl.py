@@ -6,11 +6,18 @@ from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
-from petrijax.errors import ModelError, located
+from petrijax.errors import ModelError, located, suggest
 from petrijax.formats.draft import ZERO, Draft, Transition, joined, minus
 from petrijax.formats.formulas import Function, Language, truncated
-from petrijax.formats.source import COLOURS, CONTINUOUS, GENERAL_DELAYS, one_of, unsupported
-from petrijax.model.expressions import PLAIN_NAME, Call, Expression, Name, Number, rewrite, walk
+from petrijax.formats.source import (
+    COLOURS,
+    CONTINUOUS,
+    GENERAL_DELAYS,
+    check_size,
+    one_of,
+    unsupported,
+)
+from petrijax.model.expressions import PLAIN_NAME, Call, Expression, Name, Number, walk
 
 _COMMENT = r"//[^\n]*+|/\*(?s:.*?)(?:\*/|\Z)"
 _CLASS = r"(?:col)?(?:[qxsthc]|gs|xs)?pn"
@@ -18,6 +25,7 @@ _HEADER = re.compile(rf"(?:\s|(?>{_COMMENT}))*+({_CLASS})\s*+(?:\[([^\]]*)\]\s*+
 _HEADING = re.compile(rf"\s*+(?:({PLAIN_NAME})\s*+:|valuesets\s*+\[([^\]]*)\])")
 _NAME = f"(?>{PLAIN_NAME})"
 _SECTIONS = ("constants", "functions", "places", "transitions", "observers")
+_PLACES = ("discrete", "continuous")
 _REFUSED = {"continuous": CONTINUOUS, "deterministic": GENERAL_DELAYS, "scheduled": GENERAL_DELAYS}
 _MAX_ORDER = 1000  # of mass action in one place, which takes as many factors
 
@@ -49,9 +57,11 @@ class _Reader:
         sections: dict[str, list[_Statement]] = defaultdict(list)
         for section, statement in self.statements(text[header.end() :]):
             sections[section].append(statement)
+        if not sections["places"]:
+            raise ModelError("the heading places: is missing, or has nothing under it")
         self.names: dict[str, Expression] = {}
         self.functions: dict[str, Function] = {}
-        self.language = Language(self.names, self.functions)
+        self.language = Language(self.draft, self.names, self.functions)
         constants = [self.declare(each) for each in sections["constants"]]
         places = [self.declare(each) for each in sections["places"]]
         for statement in sections["functions"]:
@@ -79,6 +89,7 @@ class _Reader:
             last = self.line + body.count("\n")
             raise ModelError(f"line {last}: the file ends without its closing }}, as if cut short")
         section = group = ""
+        check_size(body.count(";"))
         pieces = body[:-1].split(";")
         for count, piece in enumerate(pieces, 1):
             start = 0
@@ -89,6 +100,10 @@ class _Reader:
                     self.draft.note("Of the constants' value sets, the first is used", first)
                 elif heading[1] in _SECTIONS:
                     section, group = heading[1], ""
+                elif section == "places" and heading[1] not in _PLACES:
+                    line = self.line + piece.count("\n", 0, start)
+                    hint = suggest(heading[1], (*_PLACES, *_SECTIONS))
+                    raise ModelError(f"line {line}: unknown heading {heading[1]!r}; {hint}")
                 else:
                     group = heading[1]
             statement = piece[start:].lstrip()
@@ -102,8 +117,6 @@ class _Reader:
                     raise ModelError("a semicolon is missing")
                 if section != "constants" and group in _REFUSED:
                     raise unsupported(_REFUSED[group], f"it stands under {group}")
-                if section == "places" and group:
-                    one_of(group, ("discrete", *_SECTIONS), "heading")
             yield section, _Statement(statement.rstrip(), line, group)
 
     def declare(self, statement: _Statement) -> tuple[str, str, str]:
@@ -131,15 +144,13 @@ class _Reader:
         if found is None:
             raise ModelError(f"expected name(arguments) = value; but found {text!r:.60}")
         formal = [part.split()[-1] for part in found[2].split(",") if part.strip()]
-        own = {name: Name(f"argument {name}") for name in formal}
-        body = Language(ChainMap(own, self.names), self.functions).parse(found[3])  # type: ignore[arg-type]
+        # Stand-ins keep an argument apart from a place that a nested function names.
+        stand_ins = [f"argument {name}" for name in formal]
+        own: dict[str, Expression] = dict(zip(formal, map(Name, stand_ins), strict=True))
+        body = Language(self.draft, ChainMap(own, self.names), self.functions).parse(found[3])
 
         def call(*args: Expression) -> Expression:
-            actual: dict[Expression, Expression] = dict(zip(own.values(), args, strict=False))
-            result = rewrite(
-                body, lambda part: actual.get(part, part) if isinstance(part, Name) else part
-            )
-            return self.draft.count_terms(result)
+            return self.draft.substitute(body, dict(zip(stand_ins, args, strict=True)))
 
         self.functions[found[1]] = len(formal), call
 
@@ -212,7 +223,7 @@ class _Reader:
         factors = [rate]
         for place, order in orders.items():
             factors += [_next_choice(place, taken) for taken in range(int(order))]
-        return self.draft.count_terms(joined("*", factors))
+        return joined("*", factors)
 
 
 def _next_choice(place: str, taken: int) -> Expression:

@@ -98,6 +98,14 @@ class Draft:
             )
         return added
 
+    def substitute(self, body: Expression, values: Mapping[str, Expression]) -> Expression:
+        """A function's body, with its arguments' `values` in place of their names."""
+
+        def replace(part: Expression) -> Expression:
+            return values.get(part.name, part) if isinstance(part, Name) else part
+
+        return self.count_terms(rewrite(body, replace))
+
     def finish(self, params: Mapping[str, Any]) -> Source:
         """The tables, with `params` in place of the constants' values."""
         if not self.places:

@@ -49,17 +49,26 @@ def save(net: Net, path: FilePath, *, format: str | None = None) -> None:
         kind = (format or Path(path).suffix or "toml").lstrip(".").lower()
         if kind not in _WRITERS:
             raise ModelError(f"cannot write {kind!r}; the formats are {listing(list(_WRITERS))}")
-        if net.names.levels and kind != "toml":
-            raise ModelError(
-                f"{kind.upper()} cannot hold fluid places and flows "
-                f"({listing(net.names.levels)}); save the net as TOML"
-            )
+        if kind != "toml":
+            _check_portable(net, kind.upper())
         text = _WRITERS[kind](net)
     write_whole(path, text)
 
 
+def _check_portable(net: Net, format: str) -> None:
+    """Refuse what neither of the XML formats can hold."""
+    if net.names.levels:
+        what = f"fluid places and flows ({listing(net.names.levels)})"
+        raise ModelError(f"{format} cannot hold {what}; save the net as TOML")
+    for name in net.wiring.slots:
+        if name != name.strip():
+            raise ModelError(f"{format} cannot hold the name {name!r}, with space at its ends")
+
+
 def _net(text: str, path: Path | None, net_name: str | None, given: Mapping[str, Any]) -> Net:
     params = {unicodedata.normalize("NFC", name): value for name, value in given.items()}
+    if not text.strip():
+        raise ModelError("the file is empty")
     if found := re.search("[\ud800-\udfff]", text):
         raise ModelError(f"the text holds {found[0]!r}, which is not a character")
     text = text if text.isascii() else unicodedata.normalize("NFC", text)

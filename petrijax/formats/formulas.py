@@ -12,7 +12,7 @@ from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, field
 
 from petrijax.errors import ModelError, suggest
-from petrijax.formats.draft import ONE, ZERO, joined
+from petrijax.formats.draft import ONE, ZERO, Draft, joined
 from petrijax.formats.source import unsupported
 from petrijax.model.expressions import (
     COMPARISONS,
@@ -77,6 +77,7 @@ class Language:
     `functions` add to the common ones, and `divide` makes a quotient.
     """
 
+    draft: Draft
     names: Mapping[str, Expression]
     functions: Mapping[str, Function] = field(default_factory=dict)
     divide: Callable[..., Expression] = _same("/", 2)[1]
@@ -90,6 +91,8 @@ class Language:
         expression = parser.expression()
         parser.accept(";")
         parser.expect("")
+        if isinstance(expression, Call) and expression.size > len(text):
+            self.draft.count_terms(expression)  # a whole quotient repeats its operands
         return expression
 
 
@@ -101,6 +104,12 @@ def number(text: str) -> Number:
     if not math.isfinite(value):
         raise ModelError(f"expected a finite number, got {text!r:.60}")
     return Number(int(value) if text.strip().isdigit() and value <= 2**53 else value)
+
+
+def whole_number(text: str) -> int:
+    if (value := number(text).value) != int(value):
+        raise ModelError(f"expected a whole number, got {text!r:.60}")
+    return int(value)
 
 
 def is_whole(expression: Expression, whole_names: Container[str]) -> bool:

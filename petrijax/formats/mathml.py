@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from petrijax.errors import ModelError, suggest
-from petrijax.formats.draft import ONE, ZERO, joined
+from petrijax.formats.draft import ONE, ZERO, Draft, joined
 from petrijax.formats.formulas import logarithm, number, remainder, truncated
 from petrijax.formats.source import unsupported
-from petrijax.model.expressions import MAX_DEPTH, Call, Expression, Number, too_deep
+from petrijax.model.expressions import MAX_DEPTH, Call, Expression, Name, Number, too_deep
 
 Names = Mapping[str, Expression]
 
@@ -31,20 +31,17 @@ _BINARY: dict[str, Callable[[Expression, Expression], Expression]] = {
     "FUNCTION_REM": remainder,
     "FUNCTION_QUOTIENT": lambda a, b: truncated(Call("/", (a, b))),
 }
+_REPEATING = ("FUNCTION_REM", "FUNCTION_QUOTIENT")  # these state their operands several times
 
 
 class Translator:
-    """Writes out the calls of a model's `functions`, passing each body to `count_terms`."""
+    """Translates a model's formulas, with the calls of its `functions` written out."""
 
-    def __init__(
-        self,
-        libsbml: Any,
-        functions: Iterable[Any],
-        count_terms: Callable[[Expression], Expression],
-    ) -> None:
+    def __init__(self, libsbml: Any, functions: Iterable[Any], draft: Draft) -> None:
         self.kinds = {code: name[4:] for name, code in vars(libsbml).items() if name[:4] == "AST_"}
         self.functions = {function.getId(): function for function in functions}
-        self.count_terms = count_terms
+        self.bodies: dict[str, Expression] = {}
+        self.draft = draft
 
     def translate(self, node: Any, names: Names, depth: int = 0) -> Expression:
         if node is None:
@@ -70,14 +67,17 @@ class Translator:
         if (result := _operation(kind, args)) is None:
             name = kind.removeprefix("FUNCTION_").lower()
             raise unsupported(f"the function {name!r} of {len(args)} argument(s)")
-        return result
+        return self.draft.count_terms(result) if kind in _REPEATING else result
 
     def call(self, name: str, args: list[Expression], depth: int) -> Expression:
         function = self.functions.get(name)
         if function is None or function.getNumArguments() != len(args):
             raise ModelError(f"no function {name!r} of {len(args)} argument(s) is defined")
-        names = {function.getArgument(index).getName(): arg for index, arg in enumerate(args)}
-        return self.count_terms(self.translate(function.getBody(), names, depth + 1))
+        formal = [function.getArgument(index).getName() for index in range(len(args))]
+        if name not in self.bodies:
+            names = {each: Name(each) for each in formal}
+            self.bodies[name] = self.translate(function.getBody(), names, depth + 1)
+        return self.draft.substitute(self.bodies[name], dict(zip(formal, args, strict=True)))
 
 
 def _operands(node: Any, kind: str) -> list[Any]:

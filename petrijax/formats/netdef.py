@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 from petrijax.errors import ModelError, located
-from petrijax.formats.draft import Draft, Transition, unused
-from petrijax.formats.formulas import Language, number
-from petrijax.formats.source import COLOURS, GENERAL_DELAYS, unsupported, whole_number
+from petrijax.formats.draft import Draft, Transition
+from petrijax.formats.formulas import Language, number, whole_number
+from petrijax.formats.source import COLOURS, GENERAL_DELAYS, check_size, unsupported
 from petrijax.model.expressions import Expression, Name, Number
 
 Item = TypeVar("Item")
@@ -43,12 +43,15 @@ class _Reader:
         counts = self.fields(6)[1:6]
         with located(f"line {self.line}"):
             markings, places, rates, transitions, groups = map(whole_number, counts)
+            check_size(markings + places + rates + transitions)
         self.marking_parameters = [self.parameter() for _ in range(markings)]
         self.places = [self.place() for _ in range(places)]
         self.rate_parameters = [self.parameter() for _ in range(rates)]
         self.priorities = [self.whole(self.fields(4)[3]) for _ in range(groups)]
         names = {name: Name(name) for name in self.draft.constants}
-        self.language = Language(names | {f"#{name}": Name(name) for name in self.places})
+        self.language = Language(
+            self.draft, names | {f"#{name}": Name(name) for name in self.places}
+        )
         for position in range(1, transitions + 1):
             self.transition(position)
 
@@ -89,7 +92,8 @@ class _Reader:
 
     def transition(self, position: int) -> None:
         fields = self.fields(12)
-        name = unused(_untagged(fields[0]), self.draft.transitions)
+        if (name := _untagged(fields[0])) in self.draft.transitions:  # as after a composition
+            name = f"{name}_{position}"
         with self.draft.entry("transitions", name, self.line):
             servers, group, inputs = map(whole_number, fields[2:5])
             if group == _GENERAL_GROUP:
@@ -106,7 +110,7 @@ class _Reader:
             elif servers or rate == _FORMULA:
                 transition.servers = Number(1 if rate == _FORMULA else servers)
             if guard := _inscription(fields[12:]):
-                transition.guards.append(self.language.parse(guard.strip("[]")))
+                transition.guards.append(self.uncoloured(guard.strip("[]")))
         for side, count in self.sides(inputs):
             for _ in range(count):
                 self.arc(transition, side)
@@ -131,13 +135,22 @@ class _Reader:
         with located("its formula in the .def file"):
             return self.language.parse(self.formulas[str(position)])
 
+    def uncoloured(self, inscription: str) -> Expression:
+        try:
+            return self.language.parse(inscription)
+        except ModelError:
+            # Tuples and variables of colours are all that GreatSPN writes here without a place.
+            if "#" in inscription:
+                raise
+            raise unsupported(COLOURS, inscription[:60]) from None
+
     def arc(self, transition: Transition, side: str) -> None:
         fields = self.fields(3)
         with located(f"line {self.line}"):
             count, place, bends = map(whole_number, fields[:3])
             weight: Expression = Number(abs(count))  # the sign only says how the arc is drawn
             if inscription := _inscription(fields[3:]):
-                weight = self.language.parse(inscription)
+                weight = self.uncoloured(inscription)
             elif 0 <= abs(count) - _FIRST_PARAMETER_WEIGHT < len(self.marking_parameters):
                 weight = self.marking_parameters[abs(count) - _FIRST_PARAMETER_WEIGHT]
             self.draft.connect(transition, side, _nth(self.places, place, "place"), weight)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from petrijax.errors import ModelError, located, suggest
 from petrijax.formats.draft import ZERO, Draft, Transition, minus, unused
 from petrijax.formats.markup import Element
-from petrijax.formats.source import COLOURS, GENERAL_DELAYS, choose, one_of, unsupported
+from petrijax.formats.source import COLOURS, GENERAL_DELAYS, check_size, choose, one_of, unsupported
 from petrijax.model.expressions import Call, Expression, Name, Number
 
 _SIDES = {"normal": "inputs", "regular": "inputs", "read": "reads", "test": "reads"}
@@ -23,7 +23,7 @@ _KNOWN = {
 _REFUSED = {
     **dict.fromkeys(("hlinitialMarking", "hlinscription", "condition"), COLOURS),
     "delay": GENERAL_DELAYS,
-    "invariant": "timed arcs",
+    **dict.fromkeys(("invariant", "inputArc", "outputArc", "weight"), "TAPAAL's timed-arc nets"),
     "guard": "guards on data variables",
 }
 
@@ -53,6 +53,7 @@ class Pages:
         kind = self.net.get("type", "").rpartition("/")[2]
         if kind.lower().startswith(("symmetricnet", "highlevelnet", "pt-hlpng", "hlpn")):
             raise unsupported(COLOURS, f"line {self.net.line} declares a {kind}")
+        check_size(sum(node.tag in ("place", "transition") for node in self.net.iter()))
         self._nodes: dict[str, Element] = {}
         self._arcs: list[Element] = []
         self._gather(self.net)
@@ -76,7 +77,8 @@ class Pages:
         for arc in self._arcs:
             ends = arc.required("source"), arc.required("target")
             with located(f"line {arc.line}: arc from {ends[0]!r} to {ends[1]!r}"):
-                self._connect(arc, *map(self._resolve, ends), weight_of)
+                source, target = map(self._resolve, ends)
+                self._connect(arc, source, target, weight_of)
         for transition in self.draft.transitions.values():
             self._respect_capacities(transition)
 

@@ -27,9 +27,7 @@ class _Reader:
         self.draft = draft = pages.draft
         self.colour: str | None = None  # the one token class in use
         self.names: dict[str, Expression] = {}
-        self.language = Language(self.names)
-        classes = pages.net.children("token") + pages.net.children("tokenclass")
-        colours = {"Default", *(node.get("id", "") for node in classes)}
+        self.language = Language(draft, self.names)
         definitions = {
             node.given("name") or node.required("id"): node
             for node in pages.net.children("definition")
@@ -41,11 +39,10 @@ class _Reader:
                 tokens = self.named(node, "markingDefinition")
                 pages.add_place(name, tokens or self.count(node, "initialMarking", ZERO), capacity)
             for key in (name, node.required("id")):
-                self.names |= {f"#({key},{colour})": Name(name) for colour in colours}
                 self.names |= {f"#({key})": Name(name), f"cap({key})": capacity}
         for name, node in definitions.items():
             with draft.entry("parameters", name, node.line):
-                draft.constants[name] = self.language.parse(node.get("expression", ""))
+                draft.constants[name] = self.parse(node.get("expression", ""))
         for name, node in pages.nodes("transition"):
             with draft.entry("transitions", name, node.line):
                 draft.transitions[name] = self.transition(node)
@@ -53,24 +50,33 @@ class _Reader:
         for transition in draft.transitions.values():
             self.apply_servers(transition)
 
+    def parse(self, text: str) -> Expression:
+        """An expression, in which `#(P, Default)` is `#(P)` since there is only one class."""
+
+        def plain(tokens: re.Match[str]) -> str:
+            self.use(tokens[2].strip())
+            return f"#({tokens[1]})"
+
+        return self.language.parse(re.sub(r"#\(([^(),]*),([^()]*)\)", plain, text))
+
     def named(self, node: Element, attribute: str) -> Expression | None:
         """The definition that a node takes its rate or marking from, if any."""
         link = node.find(f".//toolspecific[@{attribute}]")
         if link is None or not (name := link.get(attribute, "").strip()):
             return None
-        return self.names.get(name) or self.language.parse(name)
+        return self.names.get(name) or self.parse(name)
 
     def count(self, node: Element, tag: str, default: Expression) -> Expression:
         """The tokens of a label that reads `3`, or `Default,3` with a pair for each class."""
-        text = label(node, tag)
+        text = label(node, tag).rstrip(",")
         if "," not in text:
-            return self.language.parse(text.replace("@", ",")) if text else default
+            return self.parse(text.replace("@", ",")) if text else default
         parts = [part.strip() for part in text.split(",")]
         if len(parts) % 2 or parts[0].isdigit():
             raise ModelError(f"expected a count such as 3 or Default,3, got {text!r:.60}")
         total: Expression = ZERO
         for colour, tokens in zip(parts[::2], parts[1::2], strict=True):
-            if (count := self.language.parse(tokens.replace("@", ",") or "0")) != ZERO:
+            if (count := self.parse(tokens.replace("@", ",") or "0")) != ZERO:
                 self.use(colour)
                 total = count
         return total
@@ -83,9 +89,7 @@ class _Reader:
     def transition(self, node: Element) -> Transition:
         law = self.named(node, "rateDefinition")
         if law is None and (text := label(node, "rate")):
-            for colour in re.findall(r"#\([^(),]*,([^()]*)\)", text):
-                self.use(colour.strip())
-            law = self.names.get(text) or self.language.parse(text)
+            law = self.names.get(text) or self.parse(text)
         if not _is_set(node, "timed"):
             return Transition("weight", law, priority=number(label(node, "priority") or "0"))
         return Transition("rate", law, None if _is_set(node, "infiniteServer") else ONE)

@@ -45,8 +45,10 @@ def read(root: Element, net_name: str | None) -> Draft:
     has_means = pages.net.find(_STOCHASTIC) is not None
     for name, node in pages.nodes("transition"):
         with draft.entry("transitions", name, node.line):
+            if node.find("priority") is not None:
+                raise unsupported("priorities among transitions that are not immediate")
             draft.transitions[name] = transition = _own(node) or _stochastic(node, has_means)
-            if has_means and transition.kind == "rate" and transition.law:
+            if has_means and transition.kind == "rate" and node.children(_STOCHASTIC):
                 draft.note("As in ProM, the exponential parameter is the mean delay of", name)
     pages.connect(lambda arc: _count(arc, label(arc, "inscription") or "1", values))
     return draft

@@ -5,7 +5,15 @@ from petrijax.formats import toml
 from petrijax.formats.draft import ONE, Draft, Transition
 from petrijax.formats.formulas import Language, is_whole, truncated
 from petrijax.formats.markup import Element
-from petrijax.formats.source import COLOURS, CONTINUOUS, GENERAL_DELAYS, choose, one_of, unsupported
+from petrijax.formats.source import (
+    COLOURS,
+    CONTINUOUS,
+    GENERAL_DELAYS,
+    check_size,
+    choose,
+    one_of,
+    unsupported,
+)
 from petrijax.model.expressions import Call, Expression, Name, Number
 from petrijax.model.parser import parse_expression
 
@@ -24,7 +32,8 @@ class _Reader:
     def __init__(self, name: str, page: Element) -> None:
         self.draft = Draft(name)
         nodes: dict[str, list[Element]] = {tag: [] for tag in _NODES}
-        for node in page.children("nodes/*"):
+        check_size(len(elements := page.children("nodes/*")))
+        for node in elements:
             with located(f"line {node.line}"):
                 nodes[one_of(node.tag, _NODES, "element")].append(node)
         constants = nodes["constant"] + nodes["template"]
@@ -36,7 +45,7 @@ class _Reader:
         }
         names = {f"#{place}": Name(place) for place in places}
         names |= {node.required("name"): Name(node.required("name")) for node in constants}
-        self.language = Language(names, {"Fract": (2, self.divide)}, self.divide)
+        self.language = Language(self.draft, names, {"Fract": (2, self.divide)}, self.divide)
         self.has_truncated = False
         for table, group, read in (
             ("places", nodes["place"], self.place),

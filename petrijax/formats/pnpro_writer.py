@@ -52,7 +52,7 @@ class _Writer:
 
         self.root = Element("project", name=net.name or "net", version="121")
         page = markup.add(self.root, "gspn", name=net.name or "net")
-        if own := {key: tables[key] for key in ("about", "measures") if key in tables}:
+        if own := {key: table for key, table in tables.items() if key in ("about", "measures")}:
             page.set(OWN_ATTRIBUTE, toml.dumps(own))
         self.nodes, self.edges = markup.add(page, "nodes"), markup.add(page, "edges")
         for name, value in params.items():

@@ -1,5 +1,6 @@
 """Reading SBML: species are places, and reactions are transitions."""
 
+import re
 from collections import ChainMap
 from typing import Any
 
@@ -9,11 +10,13 @@ from petrijax.formats import markup
 from petrijax.formats.draft import Draft, Transition, unused
 from petrijax.formats.formulas import number
 from petrijax.formats.mathml import Translator
-from petrijax.formats.source import unsupported
+from petrijax.formats.source import check_size, unsupported
 from petrijax.model.expressions import Call, Expression, Name, Number, names_in
 
 # libsbml frees a long sum by recursion, which would overflow the stack.
 MAX_OPERANDS = 5000
+
+_ANNOTATIONS_AND_NOTES = (104, 108)  # the hundreds of the specification's rules about them
 
 
 def read(text: str, root: markup.Element) -> Draft:
@@ -23,6 +26,7 @@ def read(text: str, root: markup.Element) -> Draft:
         package, _, attribute = key.rpartition("}")
         if attribute == "required" and value.strip() in ("true", "1"):
             raise unsupported(f"the SBML package {package.lstrip('{')}")
+    check_size(sum(node.tag in ("species", "reaction", "parameter") for node in root.iter()))
     for formula in root.children(".//math"):
         if sum(1 for _ in formula.iter()) > MAX_OPERANDS:
             raise ModelError(
@@ -30,7 +34,7 @@ def read(text: str, root: markup.Element) -> Draft:
             )
     document = libsbml.readSBMLFromString(markup.DECLARATION + markup.undeclared(text))
     for error in map(document.getError, range(document.getNumErrors())):
-        if error.isError() or error.isFatal():
+        if _matters(error):
             cause = " ".join(error.getMessage().strip().splitlines()[-1].split())
             raise ModelError(f"line {error.getLine()}: not valid SBML: {cause:.300}")
     if document.getModel() is None:
@@ -38,12 +42,22 @@ def read(text: str, root: markup.Element) -> Draft:
     return _Reader(document.getModel(), libsbml).draft
 
 
+def _matters(error: Any) -> bool:
+    """Whether an error could change the net: real files often have faults that cannot."""
+    return (
+        (error.isError() or error.isFatal())
+        and error.getPackage() in ("core", "")
+        and error.getErrorId() // 100 not in _ANNOTATIONS_AND_NOTES
+        and not re.search(r"'(constant|fast)' is missing", error.getMessage())
+    )
+
+
 class _Reader:
     def __init__(self, model: Any, libsbml: Any) -> None:
         self.model = model
         self.draft = draft = Draft(model.getName() or model.getId())
         self.refuse_what_we_lack()
-        self.math = Translator(libsbml, model.getListOfFunctionDefinitions(), draft.count_terms)
+        self.math = Translator(libsbml, model.getListOfFunctionDefinitions(), draft)
         # libsbml finds an id by searching, which would take quadratic time.
         self.compartments = {each.getId(): each for each in model.getListOfCompartments()}
         self.species = {each.getId(): each for each in model.getListOfSpecies()}

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from petrijax.errors import ModelError, listing, suggest
+from petrijax.model.schema import MAX_NAMES
 
 Page = TypeVar("Page")
 
@@ -26,6 +27,12 @@ class Source(NamedTuple):
 def unsupported(feature: str, detail: str = "") -> ModelError:
     """The refusal of something that other tools have and petrijax lacks."""
     return ModelError(f"petrijax does not support {feature}" + (f": {detail}" if detail else ""))
+
+
+def check_size(names: int) -> None:
+    """Refuse a net that `Net` would refuse, before the work of reading it."""
+    if names > MAX_NAMES:
+        raise ModelError(f"the net has more names than the limit of {MAX_NAMES:,}")
 
 
 def choose(nets: Sequence[tuple[str, Page]], wanted: str | None) -> tuple[str, Page]:
@@ -52,10 +59,3 @@ def one_of(word: str, known: Sequence[str], what: str) -> str:
         if choice.lower() == word.strip().lower():
             return choice
     raise ModelError(f"unknown {what} {word!r:.60}; {suggest(word, known)}")
-
-
-def whole_number(text: str) -> int:
-    try:
-        return int(text)
-    except ValueError:
-        raise ModelError(f"expected a whole number, got {text!r:.60}") from None

@@ -7,8 +7,9 @@ from functools import partial
 from typing import Any
 
 from petrijax.errors import ModelError
-from petrijax.formats.source import Source
+from petrijax.formats.source import Source, check_size
 from petrijax.model import Net
+from petrijax.model.schema import MAX_NAMES
 
 _KEY = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _LINE = re.compile(rf"[ \t]*+(\[?)[ \t]*+({_KEY})(?:[ \t]*+\.[ \t]*+({_KEY}))?[ \t]*+[.=\]]")
@@ -16,6 +17,7 @@ _DEEP_KEY = re.compile(rf"\.(?:[ \t]*+{_KEY}[ \t]*+\.){{100}}")  # tomllib takes
 
 # What is most often wrong with a line that TOML refuses.
 _HINTS = {
+    r"^```": "remove the code fence",
     r"[“”‘’„]": "write plain quotes, not curly ones",
     r"[\u00a0\u200b\u202f\ufeff]": "replace its no-break or invisible space by a plain one",
     r"^[^\"'=#]*(?:\w +\w|[^\x00-\x7f])[^=]*=": "put a name with spaces or accents in quotes",
@@ -32,6 +34,8 @@ def read(text: str, params: Mapping[str, Any]) -> Source:
 
 
 def _parse(text: str) -> dict[str, Any]:
+    if text.count("=") > MAX_NAMES:  # parsing so many entries only to refuse them would be slow
+        check_size(len(set(re.findall(rf"^[ \t]*+({_KEY})[ \t]*+=", text, re.MULTILINE))))
     try:
         if _DEEP_KEY.search(text):
             raise RecursionError

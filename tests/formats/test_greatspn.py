@@ -1,0 +1,132 @@
+import pytest
+
+import petrijax as pj
+from tests.formats.shop import rates, shop, state, text_of
+
+FAIL = 'type="EXP" delay="0.25"'
+CONSTANT = '<constant name="N" consttype="INTEGER" value="3"/>'
+
+
+@pytest.mark.parametrize(
+    ("attributes", "rate"),
+    [
+        ("", 5),
+        ('delay="mu" nservers="Infinite"', 2.5),
+        ('delay="mu" nservers="Single"', 0.5),
+        ('delay="mu" nservers="N"', 1.5),
+        ('guard="#Geräte &gt; 5 || !(#down == 2 &amp;&amp; True)"', 0),
+        ('nservers="1" delay="2*mu"', 1),
+        ('nservers="1" delay="Min[#Geräte, N] + Pow[2, #down] - Mod[7, 4]"', 4),
+        ('nservers="1" delay="If[#down != 2, 7, Floor[2.5]]"', 2),
+        ('nservers="1" delay="when #down == 1 : 2; ever 3;"', 3),
+        ('nservers="1" delay="1.0 * #Geräte / 2"', 2.5),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_rates_and_servers(attributes, rate):
+    assert rates(shop("pnpro", ('delay="0.25"', attributes)), 5, 2)[0] == rate
+
+
+@pytest.mark.parametrize(
+    ("delay", "rate", "note"),
+    [
+        ("2*#Geräte", 10, "whole firing rate"),
+        ("N", 3, "whole firing rate"),
+        ('#Geräte/2 + Fract[1, 4] + -N/2" nservers="1', 1, "truncated"),
+    ],
+)
+def test_surprising_meanings_are_kept_and_said(delay, rate, note):
+    with pytest.warns(UserWarning, match=f"{note}.*fail"):
+        net = shop("pnpro", ("0.25", delay))
+    assert rates(net, 5, 2)[0] == rate
+    assert note in net.about
+
+
+def test_immediate_transitions():
+    net = shop(
+        "pnpro",
+        (FAIL, 'type="IMM" weight="#Geräte" priority="2"'),
+        ('type="EXP" delay="mu" nservers="1"', 'type="IMM"'),
+    )
+    assert state(net, 3, 1).weights().tolist() == [3, 0]
+    assert state(net, 0, 1).weights().tolist() == [0, 1]
+
+
+def test_old_spellings_and_parallel_inhibitors():
+    arcs = (
+        '<arc type="INHIBITOR" tail="down" head="fail" multiplicity="2"/>'
+        '<arc kind="INHIBITOR" tail="down" head="fail" mult="N"/></edges>'
+    )
+    net = shop("pnpro", ("</edges>", arcs))
+    assert [rates(net, 4, down)[0] for down in (1, 2)] == [1, 0]
+
+
+def test_constant_follows_those_it_is_made_of():
+    derived = '<constant name="N" consttype="INTEGER" value="2*M"/>'
+    change = CONSTANT, derived + CONSTANT.replace('"N"', '"M"')
+    assert shop("pnpro", change).with_params(M=4).marking[0] == 8
+    assert shop("pnpro", change, N=1).marking[0] == 1
+    with pytest.raises(pj.ModelError, match="defined by each other"):
+        shop("pnpro", ('value="3"', 'value="N + 1"'))
+
+
+def test_template_asks_for_its_value():
+    change = CONSTANT, '<template name="N" type="INTEGER" last-binding="4"/>'
+    with pytest.raises(pj.ModelError, match="--set N=4"):
+        shop("pnpro", change)
+    assert shop("pnpro", change, N=5).marking[0] == 5
+    with pytest.raises(pj.ModelError, match="--set N=VALUE"):
+        shop("net", ("N 3", "N -7134"))
+
+
+def test_several_nets_are_listed():
+    other = '<gspn name="Other"><nodes><place name="P"/></nodes></gspn></project>'
+    text = text_of("pnpro", ("</project>", other))
+    with pytest.raises(pj.ModelError, match=r"2 nets: 'Shop', 'Other'.*--net"):
+        pj.loads(text)
+    with pytest.raises(pj.ModelError, match=r"no net 'other'.*'Shop', 'Other'"):
+        pj.loads(text, "other")
+    assert pj.loads(text, "Other").places == ("P",)
+
+
+@pytest.mark.parametrize(
+    ("extension", "old", "new", "feature"),
+    [
+        ("pnpro", 'name="down"', 'name="down" domain="C"', "colours"),
+        ("pnpro", 'name="down"', 'name="down" type="CONTINUOUS"', "continuous places"),
+        ("pnpro", FAIL, 'type="GEN" delay="I[2]"', "deterministic delays"),
+        ("pnpro", 'head="fail"', 'head="fail" mult="#down"', "marking-dependent arc"),
+        ("pnpro", "0.25", "Sin[1.0]", "the function 'Sin'"),
+        ("net", "3.2 2.2 0", "3.2 2.2 0 3.0 3.0 C", "colours"),
+        ("net", "-1 2 0 0", "1 2 0 0 0.0 0.0 <x,y>", "colours"),
+        ("net", "fail 0.25 0 0", "fail 0.25 0 127", "deterministic delays"),
+        ("net", "fail 0.25 0 0", "fail 0.25 -3 0", "load-dependent"),
+    ],
+)
+def test_missing_feature_is_refused_by_name(extension, old, new, feature):
+    with pytest.raises(pj.ModelError, match=f"does not support .*{feature}"):
+        shop(extension, (old, new))
+
+
+def test_formula_comes_from_the_def_file(tmp_path):
+    text = text_of("net", ("fail 0.25 0", "fail -5.100000e+02 1"))
+    (tmp_path / "SHOP.NET").write_text(text, encoding="utf-8")
+    with pytest.raises(pj.ModelError, match=r"needs SHOP\.def"):
+        pj.load(tmp_path / "SHOP.NET")
+    formula = "|1\nwhen #down = 1 o #down /= N & ~(#down < 2) : #down/4;\never mu;\n|256\n%\n|\n"
+    (tmp_path / "SHOP.DEF").write_text(formula)
+    for name in ("SHOP.NET", "SHOP.DEF"):
+        net = pj.load(tmp_path / name)
+        assert [rates(net, 3, down)[0] for down in range(4)] == [0.5, 0.25, 0.5, 0.5]
+
+
+def test_priority_groups_and_parameter_weights():
+    net = shop(
+        "net",
+        ("f 1 2 1 2 0", "f 1 2 1 2 2"),
+        ("fail 0.25 0 0", "G1 0 0 5\nG2 0 0 2\nfail 0.25 1 1"),
+        ("mend -1 1 0", "mend -1 1 2"),
+        ("-1 2 0 0", "20000 2 0 0"),
+    )
+    assert state(net, 1, 1).weights().tolist() == [0.25, 0]
+    assert net.post[1, 0] == 3

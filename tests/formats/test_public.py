@@ -1,0 +1,107 @@
+"""Files that other tools' users saved, with the answers that were published for them."""
+
+import json
+
+import numpy as np
+import pytest
+
+import petrijax as pj
+from tests.support import PUBLIC
+
+if not PUBLIC.is_dir():
+    pytest.skip("the public files are not here", allow_module_level=True)
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(is assumed|whole firing rate)")
+
+INDEX = {entry["file"]: entry for entry in json.loads((PUBLIC / "index.json").read_text("utf-8"))}
+NETS = [
+    entry | {"refuse": None, "parameters": {}} | net
+    for entry in INDEX.values()
+    for net in entry.get("nets", [entry])
+]
+LACKED = {
+    "marking-dependent multiplicities": "marking-dependent arc multiplicities",
+    "continuous places or transitions": "continuous places",
+}
+
+
+def load(entry):
+    params = entry.get("parameters", {}) | dict.fromkeys(
+        entry.get("templates_without_value", ()), 1
+    )
+    return pj.load(PUBLIC / entry["file"], entry.get("net"), **params)
+
+
+def published(file):
+    return load(INDEX[file]), INDEX[file]["expect"]
+
+
+@pytest.mark.parametrize("entry", NETS, ids=lambda entry: f"{entry['file']} {entry.get('net', '')}")
+def test_loads_with_its_size_or_is_refused_by_name(entry):
+    causes = [LACKED[feature] for feature in entry["features"] if feature in LACKED]
+    if entry["refuse"] or causes or not entry["places"]:
+        cause = entry["refuse"].split()[0] if entry["refuse"] else (*causes, "is empty")[0]
+        with pytest.raises(pj.ModelError, match=cause):
+            load(entry)
+        return
+    net = load(entry)
+    assert (len(net.places), len(net.transitions)) == (entry["places"], entry["transitions"])
+    if "boundary species" not in entry["features"]:  # which need no arc, as they never change
+        sides = (side for t in net.wiring.rules for side in (t.inputs, t.outputs, t.inhibitors))
+        assert sum(map(len, sides)) == entry["arcs"]
+
+
+@pytest.mark.parametrize(
+    "file", [file for file in INDEX if "reachable_markings" in INDEX[file].get("expect", ())]
+)
+def test_state_counts(file):
+    net, expect = published(file)
+    chain = pj.exact.chain(net)
+    assert chain.states == expect["reachable_markings"]
+    if "reachability_edges" in expect:
+        enabled = net.compile().on_host().at(chain.markings.T).enablings()
+        assert enabled.sum() == expect["reachability_edges"]
+        assert chain.markings.max() == expect["max_tokens_in_a_place"]
+        assert chain.markings.sum(axis=1).max() == expect["max_tokens_in_a_marking"]
+
+
+def test_time_to_deadlock():
+    net, expect = published("pnpro/philosophers.4.PNPRO")
+    result = pj.exact.reliability(net, "not deadlock", [1.0])
+    assert result.mttf == pytest.approx(expect["mean_time_to_deadlock"], rel=1e-9)
+    assert 1 - result.reliability[0] == pytest.approx(expect["prob_deadlock_by_time_1"], abs=1e-6)
+
+
+def test_flexible_manufacturing():
+    net, expect = published("pnpro/flexible-manufacturing.PNPRO")
+    second = pj.exact.reliability(net, "not (M2on > 0 and M2go == 0 and Spares == 0)")
+    third = pj.exact.reliability(net, "not (M3on > 0 and M3go == 0)", [1.0])
+    assert second.unavailability == pytest.approx(expect["M2Fail_S"], rel=1e-4)
+    assert third.unavailability == pytest.approx(expect["M3Fail_S"], abs=1e-6)
+    assert 1 - third.reliability[0] == pytest.approx(expect["M3Fail_Pb"], abs=1e-6)
+
+
+def test_vanishing_markings_are_eliminated():
+    net, expect = published("pipe/simple_vanishing.xml")
+    chain = pj.exact.chain(net)
+    marked = [net.places[index] for index in chain.markings.argmax(axis=1)]
+    edges = zip(*np.nonzero(chain.generator.toarray() > 0), strict=True)
+    assert {(marked[i], marked[j]): chain.generator[i, j] for i, j in edges} == pytest.approx(
+        {(*edge["from"], *edge["to"]): edge["rate"] for edge in expect["tangible_edges"]}
+    )
+
+
+def test_timeless_trap():
+    with pytest.raises(pj.AnalysisError, match="time"):
+        pj.exact.steady(published("pipe/timeless_trap.xml")[0])
+
+
+@pytest.mark.parametrize("case", ["00011-sbml-l3v1", "00024-sbml-l2v4", "00030-sbml-l3v1"])
+def test_sbml_means_and_deviations(case, replicas=2048):
+    net, expect = published(f"sbml/{case}.xml")
+    result = pj.sim.transient(net, expect["time"], key=0, replicas=replicas)
+    for name in expect["mean"]:
+        mean, std = np.array(expect["mean"][name]), np.array(expect["sd"][name])
+        # Five standard errors. The variance's is the suite's, with room for heavy tails.
+        assert np.all(abs(result[name] - mean) <= 5 * std / replicas**0.5 + 1e-9)
+        np.testing.assert_allclose(result.std[name] ** 2, std**2, rtol=7 * (2 / replicas) ** 0.5)
