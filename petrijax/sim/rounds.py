@@ -70,7 +70,8 @@ class Steady:
             args = net, now.warmup, now.horizon, inputs.max_events
             outcome = self.layout.pool(job, args, now.seed, now.stop, now.start)
             if last is not None and inputs.goal is not None:
-                outcome = select(now.start > 0, last[0].merge(outcome), outcome)
+                joined = last[0]._replace(faults={}).merge(outcome)
+                outcome = select(now.start > 0, joined, outcome)
             following, outcome, again = _decide(self, net, inputs, now, outcome)
             return following, (outcome, now), again
 

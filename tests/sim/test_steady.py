@@ -110,16 +110,19 @@ def test_too_many_events_are_refused():
 
 def test_jit_and_vmap_give_the_same_answer_and_compile_once():
     traces = []
+    options = {"max_events": 50_000, "precision": 1e-3, "controls": "linear"}
 
     @jax.jit
     @jax.vmap
     def queue(arrival):
         traces.append(None)
         net = QUEUE.with_params(arrival=arrival)
-        return pj.sim.steady(net, key=0, max_events=50_000, throw=False)["Q"]
+        return pj.sim.steady(net, key=0, throw=False, **options)["Q"]
 
     stable, unbounded, invalid = queue(jnp.array([1.0, 3.0, -1.0]))
-    assert stable == pytest.approx(pj.sim.steady(QUEUE, key=0, max_events=50_000)["Q"])
+    plain = pj.sim.steady(QUEUE, key=0, **options)
+    assert plain.replicas > 1024
+    assert stable == pytest.approx(plain["Q"])
     assert np.isnan(unbounded)
     assert np.isnan(invalid)
     assert queue(jnp.array([0.5, 0.5, 0.5]))[0] == pytest.approx(1 / 3, rel=0.02)
