@@ -1,5 +1,7 @@
 """XML, read without resolving any entity and with the line of each element."""
 
+import difflib
+import functools
 import re
 from xml.etree import ElementTree
 from xml.parsers import expat
@@ -30,8 +32,22 @@ class Element(ElementTree.Element):
         """An attribute by any of its names, or `default` if it is missing or empty."""
         return next(filter(None, (self.get(name, "").strip() for name in spellings)), default)
 
+    def words(self) -> tuple[str, ...]:
+        """The names of its attributes and children."""
+        return (*self.attrib, *(child.tag for child in self))
+
+    def check_spelling(self, word: str, known: tuple[str, ...]) -> None:
+        """Refuse a word that is nearly a known one, whose default would apply in its place."""
+        if word not in known and (meant := _nearest(word, known)):
+            raise ModelError(f"line {self.line}: unknown {word!r}; did you mean {meant!r}?")
+
     def children(self, path: str = "*") -> list["Element"]:
         return self.findall(path)  # type: ignore[return-value]
+
+
+@functools.lru_cache(maxsize=256)
+def _nearest(word: str, known: tuple[str, ...]) -> str | None:
+    return next(iter(difflib.get_close_matches(word, known, n=1, cutoff=0.8)), None)
 
 
 class _Builder:

@@ -1,11 +1,11 @@
 """Reading the .net and .def files of GreatSPN's solvers."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import TypeVar
 
 from petrijax.errors import ModelError, located
-from petrijax.formats.draft import Draft, Transition
+from petrijax.formats.draft import Draft, Transition, unused
 from petrijax.formats.formulas import Language, number, whole_number
 from petrijax.formats.source import COLOURS, GENERAL_DELAYS, check_size, unsupported
 from petrijax.model.expressions import Expression, Name, Number
@@ -45,7 +45,7 @@ class _Reader:
             markings, places, rates, transitions, groups = map(whole_number, counts)
             check_size(markings + places + rates + transitions)
         self.marking_parameters = [self.parameter() for _ in range(markings)]
-        self.places = [self.place() for _ in range(places)]
+        self.places = [self.place(position) for position in range(1, places + 1)]
         self.rate_parameters = [self.parameter() for _ in range(rates)]
         self.priorities = [self.whole(self.fields(4)[3]) for _ in range(groups)]
         names = {name: Name(name) for name in self.draft.constants}
@@ -76,9 +76,17 @@ class _Reader:
             self.draft.constants[name] = None if value.value == _NO_VALUE else value
         return Name(name)
 
-    def place(self) -> str:
+    def name(self, tagged: str, position: int, taken: Container[str]) -> str:
+        """A node's name without its tags. Composing nets leaves several nodes with the same one."""
+        name = tagged.partition("|")[0] or tagged
+        if name in taken:
+            name = unused(f"{name}_{position}", taken)
+            self.draft.note("A name that repeats has its position added", name)
+        return name
+
+    def place(self, position: int) -> str:
         fields = self.fields(6)
-        name = _untagged(fields[0])
+        name = self.name(fields[0], position, self.draft.places)
         with self.draft.entry("places", name, self.line):
             if _inscription(fields[6:]):
                 raise unsupported(COLOURS)
@@ -92,8 +100,7 @@ class _Reader:
 
     def transition(self, position: int) -> None:
         fields = self.fields(12)
-        if (name := _untagged(fields[0])) in self.draft.transitions:  # as after a composition
-            name = f"{name}_{position}"
+        name = self.name(fields[0], position, self.draft.transitions)
         with self.draft.entry("transitions", name, self.line):
             servers, group, inputs = map(whole_number, fields[2:5])
             if group == _GENERAL_GROUP:
@@ -156,10 +163,6 @@ class _Reader:
             self.draft.connect(transition, side, _nth(self.places, place, "place"), weight)
         for _ in range(bends):
             self.fields(2)
-
-
-def _untagged(name: str) -> str:
-    return name.partition("|")[0] or name
 
 
 def _inscription(fields: list[str]) -> str:

@@ -12,12 +12,14 @@ from petrijax.model.expressions import Call, Expression, Name, Number
 _SIDES = {"normal": "inputs", "regular": "inputs", "read": "reads", "test": "reads"}
 _SIDES |= {"inhibitor": "inhibitors", "inhibition": "inhibitors"}
 
-# The labels and attributes that are read, or that cannot change what a net does.
+# The labels that have a default, and then all that are read or cannot change what a net does.
+_TIMING = ("rate", "timed", "infiniteServer", "priority")
+_OPTIONAL = ("initialMarking", "inscription", "arctype", "capacity", *_TIMING)
 _KNOWN = {
+    *_OPTIONAL,
     *("id", "name", "graphics", "toolspecific", "type", "source", "target", "ref", "idref"),
     *("page", "place", "transition", "arc", "referencePlace", "referenceTransition"),
-    *("initialMarking", "inscription", "arctype", "capacity", "finalmarkings", "description"),
-    *("rate", "timed", "infiniteServer", "priority", "definition", "token", "tokenclass"),
+    *("finalmarkings", "description", "definition", "token", "tokenclass"),
     *("orientation", "arcpath", "tagged", "labels", "note", "stategroup"),
 }
 _REFUSED = {
@@ -97,11 +99,12 @@ class Pages:
                     raise ModelError(f"lines {first.line} and {node.line} both have the id {key!r}")
 
     def _check_labels(self, node: Element) -> None:
-        for tag in (*node.attrib, *(child.tag for child in node)):
+        for tag in node.words():
             if tag in _REFUSED and node.get(tag) not in ("true", "< inf"):
                 with located(f"line {node.line}: {node.tag} {node.get('id', '')!r}"):
                     raise unsupported(_REFUSED[tag], f"it has a {tag}")
             if tag not in _KNOWN and not tag.startswith("{"):
+                node.check_spelling(tag, _OPTIONAL)
                 self.draft.note(
                     "These labels are unknown, and were left out", f"{tag} of {node.tag}"
                 )

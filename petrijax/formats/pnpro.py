@@ -21,6 +21,8 @@ OWN_ATTRIBUTE = "petrijax"  # holds `about` and the measures, as TOML; GreatSPN 
 SIDES = {"INPUT": "inputs", "OUTPUT": "outputs", "INHIBITOR": "inhibitors"}
 
 _NODES = ("place", "transition", "constant", "template", "text-box", "color-class", "color-var")
+_ATTRIBUTES = ("marking", "domain", "delay", "nservers", "weight", "priority", "guard", "mult")
+_DRAWING = ("-x", "-y", "-k", "height")  # how the attributes end that resemble those, but only draw
 
 
 def read(root: Element, net_name: str | None) -> Draft:
@@ -33,6 +35,10 @@ class _Reader:
         self.draft = Draft(name)
         nodes: dict[str, list[Element]] = {tag: [] for tag in _NODES}
         check_size(len(elements := page.children("nodes/*")))
+        for node in elements + page.children("edges/*"):
+            for word in node.words():
+                if not word.endswith(_DRAWING):
+                    node.check_spelling(word, _ATTRIBUTES)
         for node in elements:
             with located(f"line {node.line}"):
                 nodes[one_of(node.tag, _NODES, "element")].append(node)

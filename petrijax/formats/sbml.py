@@ -14,7 +14,7 @@ from petrijax.formats.source import check_size, unsupported
 from petrijax.model.expressions import Call, Expression, Name, Number, names_in
 
 # libsbml frees a long sum by recursion, which would overflow the stack.
-MAX_OPERANDS = 5000
+MAX_TERMS = 5000
 
 _ANNOTATIONS_AND_NOTES = (104, 108)  # the hundreds of the specification's rules about them
 
@@ -27,10 +27,12 @@ def read(text: str, root: markup.Element) -> Draft:
         if attribute == "required" and value.strip() in ("true", "1"):
             raise unsupported(f"the SBML package {package.lstrip('{')}")
     check_size(sum(node.tag in ("species", "reaction", "parameter") for node in root.iter()))
-    for formula in root.children(".//math"):
-        if sum(1 for _ in formula.iter()) > MAX_OPERANDS:
+    for node in root.children(".//*"):
+        # Level 1 writes a formula as text, where a character can be a term.
+        terms = sum(1 for _ in node.iter()) if node.tag == "math" else len(node.get("formula", ""))
+        if terms > MAX_TERMS:
             raise ModelError(
-                f"line {formula.line}: more terms than a formula's limit of {MAX_OPERANDS:,}"
+                f"line {node.line}: more terms than a formula's limit of {MAX_TERMS:,}"
             )
     document = libsbml.readSBMLFromString(markup.DECLARATION + markup.undeclared(text))
     for error in map(document.getError, range(document.getNumErrors())):

@@ -76,6 +76,13 @@ def test_doubtful_code_page_is_said(tmp_path):
         ("pnpro", '"0.25"', '"-0.25"', "line 9: transition 'fail'.*not negative"),
         ("pnpro", '"0.25"', '"0,25"', "line 9: transition 'fail'.*decimals with a point"),
         ("pnpro", 'delay="mu"', 'delay="muu"', "line 10: transition 'mend'.*did you mean 'mu'"),
+        ("pnpro", "nservers", "nserver", "line 10.*did you mean 'nservers'"),
+        (
+            "pnml",
+            "<initialMarking><text>3</text></initialMarking>",
+            "<initialmarking/>",
+            "line 7.*mean",
+        ),
         ("pnpro", 'tail="down"', 'tail="dwn"', "line 15: arc.*did you mean 'down'"),
         ("pnpro", 'name="down"', 'name="Geräte"', "line 8: place 'Geräte': line 7 has the same"),
         ("net", "1 2 0 0\n   1\n", "1 3 0 0\n   1\n", "line 16: there is no place number 3"),

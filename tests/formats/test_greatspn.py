@@ -120,6 +120,12 @@ def test_formula_comes_from_the_def_file(tmp_path):
         assert [rates(net, 3, down)[0] for down in range(4)] == [0.5, 0.25, 0.5, 0.5]
 
 
+def test_names_repeat_after_a_composition():
+    with pytest.warns(UserWarning, match="position added: Geräte_2, fail_2"):
+        net = shop("net", ("down|", "Geräte|"), ("mend", "fail"))
+    assert rates(net, 3, 2) == [0.75, 0.5]
+
+
 def test_priority_groups_and_parameter_weights():
     net = shop(
         "net",

@@ -53,9 +53,14 @@ def test_definitions_that_double_at_each_step(first, step, monkeypatch):
         shop("andl", ("places:", f"{lines}places:"))
 
 
-def test_long_sbml_formula():
-    with pytest.raises(pj.ModelError, match="line 15: more terms"):
-        shop("sbml", ("<ci>up</ci>", "<ci>up</ci>" * 6000))
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("<ci>up</ci>", "<ci>up</ci>" * 6000), ("<kineticLaw", f'<kineticLaw formula="{DEEP}"')],
+    ids=["MathML", "text"],
+)
+def test_long_sbml_formula(old, new):
+    with pytest.raises(pj.ModelError, match=r"line 1[45]: more terms"):
+        shop("sbml", (old, new))
 
 
 @pytest.mark.parametrize(
