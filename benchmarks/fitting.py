@@ -30,9 +30,7 @@ def sweep_against_scipy() -> pj.Table:
         f"Steady states at {_POINTS} random speeds: vmap against a loop of solve_ivp",
         ["net", "compile s", "vmap s", "scipy s", "ratio", "largest difference"],
         rows,
-        [
-            f"SciPy runs LSODA at 1e-8 to time 1000 on {_SCIPY_POINTS} points; its time is scaled up."
-        ],
+        [f"SciPy runs LSODA at 1e-8 to time 1000 on {_SCIPY_POINTS} points, scaled up here."],
     )
 
 

@@ -82,7 +82,7 @@ def pose(net: Net, engine: str, times: Any, up: str | None, options: dict[str, A
     if not isinstance(engine, str) or engine not in ENGINES:
         raise ModelError(f"unknown engine {engine!r:.60}; {suggest(engine, ENGINES)}")
     question = Question(engine, None if times is None else check_times(times), up, options)  # type: ignore[arg-type]
-    accepted = inspect.signature(question._function()).parameters.keys()
+    accepted = set(inspect.signature(question._function()).parameters)
     accepted -= {"net", "times", "up", "throw"}
     for name in options.keys() - accepted:
         raise ModelError(

@@ -73,7 +73,8 @@ def fit(
     )
     fluid = pj.fluid.steady(net)  # first, as it refuses at once a net with no continuous meaning
     if target == "exact":
-        exact, simulation, notes = pj.exact.steady(net, max_states=max_states), None, []
+        exact, simulation = pj.exact.steady(net, max_states=max_states), None
+        notes: list[str] = []
     else:
         simulation = pj.sim.steady(net, **keywords)
         exact, notes = _exact_if_small(net, max_states or 200_000)

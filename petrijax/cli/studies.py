@@ -43,16 +43,21 @@ def sweep(
     settings: opt.Settings = None,
     net_name: opt.NetName = None,
     engine: opt.Engine = None,
+    rare: Annotated[
+        bool, Option("--rare", help="With --up, simulate by importance sampling.")
+    ] = False,
     seed: opt.Seed = 0,
     replicas: opt.Replicas = None,
     horizon: opt.Horizon = None,
     warmup: opt.Warmup = None,
+    max_events: opt.MaxEvents = None,
     max_states: opt.MaxStates = None,
     as_json: opt.Json = False,
     as_csv: opt.Csv = False,
+    plot: opt.Plot = None,
 ) -> None:
     """The steady state, a transient or reliability over a grid of parameters."""
-    output = Output(as_json, as_csv)
+    output = Output(as_json, as_csv, plot)
     texts = opt.assignments(vary, "--vary")
     if len(texts) < len(vary):
         raise BadParameter("a name comes twice; give its values as one list", param_hint="--vary")
@@ -60,7 +65,15 @@ def sweep(
     instants = None if times is None else opt.numbers(times, "--times")
     net = open_net(model, settings, net_name)
     name, keywords = choose_engine(
-        net, engine, seed, replicas=replicas, horizon=horizon, warmup=warmup, max_states=max_states
+        net,
+        engine,
+        seed,
+        rare=rare or None,
+        replicas=replicas,
+        horizon=horizon,
+        warmup=warmup,
+        max_events=max_events,
+        max_states=max_states,
     )
     points, width = math.prod(map(len, grid.values())), len(quantity or sum(net.names, ()))
     if as_json and points * len(instants or [0]) * (width + len(grid)) > _MOST_JSON_NUMBERS:
@@ -75,6 +88,7 @@ def sweep(
         output.show(Report([result.head()], result.to_dict() if as_json else None))
     if result.failures == points:
         raise pj.AnalysisError("no point of the sweep has an answer")
+    output.draw(lambda: pj.plot.sweep(result, quantity))
 
 
 def calibrate(
@@ -110,19 +124,28 @@ def calibrate(
     replicas: opt.Replicas = None,
     horizon: opt.Horizon = None,
     warmup: opt.Warmup = None,
+    max_events: opt.MaxEvents = None,
     max_states: opt.MaxStates = None,
     as_json: opt.Json = False,
     as_csv: opt.Csv = False,
+    plot: opt.Plot = None,
 ) -> None:
     """Fit parameters to observed means, throughputs or time series.
 
     The search starts from the model's values, which --set changes.
     """
-    output = Output(as_json, as_csv)
+    output = Output(as_json, as_csv, plot)
     limits = {name: _ends(text) for name, text in opt.assignments(bounds, "--bounds").items()}
     net = open_net(model, settings, net_name)
     name, keywords = choose_engine(
-        net, engine, seed, replicas=replicas, horizon=horizon, warmup=warmup, max_states=max_states
+        net,
+        engine,
+        seed,
+        replicas=replicas,
+        horizon=horizon,
+        warmup=warmup,
+        max_events=max_events,
+        max_states=max_states,
     )
     known = {*net.params, *net.transitions}  # which may hold commas of their own
     names = [
@@ -131,7 +154,7 @@ def calibrate(
     fit = pj.fit.params(
         net, observations, names, engine=name, errors=error, bounds=limits, **keywords
     )
-    output.show(report_of(fit))
+    output.show(report_of(fit, lambda: pj.plot.history(fit)))
     if save is not None:
         pj.save(fit.net, save)
 

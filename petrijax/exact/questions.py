@@ -197,4 +197,4 @@ def _finish(answer: Any, throw: bool) -> Any:
     answer = fail_if(answer, failed, message, throw=throw)
     if not jax.config.read("jax_enable_x64"):
         return answer
-    return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_inexact_array(x) else x, answer)
+    return jax.tree.map(lambda x: jax.device_put(x) if eqx.is_inexact_array(x) else x, answer)

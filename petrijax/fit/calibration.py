@@ -174,11 +174,9 @@ def _search(
         if optimizer:
             descent.follow(optimizer, steps or (_SIMULATED_STEPS if is_random else _STEPS), goal=0)
         elif descent.loss > 0:
-            descent.polish()
+            descent.polish(xtol=1e-2 if is_random else 1e-12)
         point = np.clip(descent.best, low, high)
         near = examine(misfit, point)
-        if near is None:
-            raise AnalysisError("the engine fails near the best fit; give bounds, or other starts")
         if np.abs(near.step).max() < (_SMALL_STEP if is_random else _ARRIVED):
             if is_random:
                 # The search has fitted the noise of one key, which the fresh ones average out.

@@ -53,7 +53,7 @@ class Descent:
 
     def polish(self, xtol: float = 1e-12) -> None:
         """Go on from the best point with a trust region, which is far faster near the end."""
-        origin, jacobians = self.best, []
+        origin, jacobians = self.best, list[np.ndarray]()
 
         def errors(shift: Point) -> np.ndarray:
             values, jacobian = self._evaluate(origin + shift)
@@ -82,7 +82,7 @@ class Descent:
 
 @partial(jit_with_options, static_argnums=0)
 def _update(
-    optimizer: Any, objective: Objective, point: Array, state: Any, loss: Array, gradient: Array
+    optimizer: Any, objective: Objective, point: Point, state: Any, loss: Array, gradient: Array
 ) -> tuple[Any, Any]:
     """One step. Optimisers that search along a line also take the loss as a function."""
     updates, state = optax.with_extra_args_support(optimizer).update(

@@ -77,7 +77,7 @@ def _corrected_on_a_continuum(
     limits: Bool[np.ndarray, "transitions places"],
 ) -> tuple[Float[np.ndarray, " places"], Float[np.ndarray, " transitions"]]:
     """The net rests at α times the throughputs and the critical places' tokens; undo α."""
-    is_critical = limits.any(axis=0)
+    is_critical = limits.sum(axis=0) > 0
     _check_reached(aim, reached, is_critical, _ratio(aim, reached))
     # Noise between two transitions that share a place would tip the net off the continuum.
     shares_a_place = (limits & (limits.sum(axis=0) > 1)).any(axis=1)

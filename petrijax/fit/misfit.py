@@ -106,7 +106,7 @@ def checked_observations(net: Net, question: Question, observed: Any, errors: An
             raise ModelError(f"{name!r} has {array.size} observations; it needs {wanted}")
         if np.isinf(array).any() or np.isnan(array).all():
             raise ModelError(f"the observations of {name!r} must be finite, got {value!r:.60}")
-        values[name] = array.reshape(shape)
+        values[name] = np.reshape(array, shape)
     if errors is None:
         return Observations(values, question.times)
     has_names = hasattr(errors, "keys")

@@ -85,14 +85,14 @@ class Steering(NamedTuple):
 
 @partial(jit_with_options, static_argnums=0)
 def _settling_jacobian(
-    on_continuum: bool, objective: Settling, point: Array, outcome: ode.Outcome
+    on_continuum: bool, objective: Settling, point: Point, outcome: ode.Outcome
 ) -> Array:
     known = outcome._replace(on_continuum=on_continuum)
     return jax.jacfwd(lambda point: objective.errors(point, known)[0])(point)
 
 
 @jit_with_options
-def _steering_jacobian(objective: Steering, point: Array) -> tuple[Array, Array]:
+def _steering_jacobian(objective: Steering, point: Point) -> tuple[Array, Array]:
     return jax.jacfwd(lambda point: (objective.errors(point),) * 2, has_aux=True)(point)
 
 

@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Float
 
 from petrijax.errors import ModelError, listing, located, suggest
-from petrijax.fit.sheets import Row, Sheet, is_number, split_sheet
+from petrijax.fit.sheets import Row, Sheet, is_missing, is_number, split_sheet
 from petrijax.model import Net
 from petrijax.textfiles import FilePath, read_text
 
 _HEADINGS = {
-    "name": ("name", "quantity", "variable", "place", "transition", "measure", "observable"),
+    "name": ("name", "quantity", "variable", "place", "transition", "measure", "species"),
     "value": ("value", "mean", "observed", "observation", "measurement", "measured"),
     "error": ("stderr", "error", "se", "sem", "sigma", "sd", "standard error", "uncertainty"),
     "time": ("time", "t", "times"),
@@ -58,6 +58,8 @@ def read_observations(path: FilePath, net: Net) -> Observations:
     with located(os.fspath(path)):
         names = _Names(net)
         sheet = split_sheet(read_text(path), names.is_heading)
+        if not sheet.rows:
+            raise ModelError("the file holds no observations below its header")
         is_long = sheet.header is None or _is_long(sheet)
         entries = _long(sheet, names) if is_long else _wide(sheet, names)
         return _gathered([entry for entry in entries if not math.isnan(entry.value)])
@@ -104,9 +106,7 @@ def _is_long(sheet: Sheet) -> bool:
     headings = sheet.header.cells if sheet.header else []
     columns = [index for index, heading in enumerate(headings) if _role(heading) == "name"]
     return any(
-        re.search(r"[^\W\d_]", row[i]) and not is_number(row[i])
-        for row in sheet.rows[:1]
-        for i in columns
+        not all(is_number(row[i]) or is_missing(row[i]) for row in sheet.rows) for i in columns
     )
 
 
@@ -150,6 +150,9 @@ def _wide(sheet: Sheet, names: _Names) -> list[_Entry]:
         for index, heading in enumerate(sheet.header.cells):
             is_name = heading in names.known and heading not in sheet.header.cells[index + 1 :]
             if _role(heading) == "time" and time is None and not is_name:
+                if len(sheet.rows) == 1 and heading not in names.known and names.matches(heading):
+                    name = names.matches(heading)[0]
+                    raise ModelError(f"{heading!r} could be the time or {name!r}; write which")
                 time = index
             elif heading and (names.matches(heading) or _role(heading) != "remark"):
                 error_of = None if names.matches(heading) else _ERROR_OF.fullmatch(heading)
@@ -179,7 +182,7 @@ def _entry(sheet: Sheet, row: Row, name: str, *columns: Any) -> _Entry:
 def _gathered(entries: list[_Entry]) -> Observations:
     """Entries by name and time. A time comes again for each repeated measurement."""
     if not entries:
-        raise ModelError("the file holds no observations")
+        raise ModelError("the file holds no observations: every value is empty")
     has_errors = not all(math.isnan(entry.error) for entry in entries)
     counts: Counter[tuple[str, float | None]] = Counter()
     slots = []

@@ -86,8 +86,8 @@ def speeds(
     if phases > 1 and not (found and search.has_reached(found)):
         constant = search.best(1)
         if constant and not (found and found.loss <= constant.loss):
-            rows = np.repeat(constant.schedule.speeds, phases, axis=0)
-            found = constant._replace(schedule=Schedule(rows, search.switch_times(phases)))  # type: ignore[arg-type]
+            held: Any = np.repeat(constant.schedule.speeds, phases, axis=0)
+            found = constant._replace(schedule=Schedule(held, search.switch_times(phases)))  # type: ignore[arg-type]
     if found is None:
         aim.replay(next(search.starts()))  # raises the cause
         raise AnalysisError("the continuous net settles from none of the starts; give another")

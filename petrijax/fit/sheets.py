@@ -24,12 +24,13 @@ class Row:
 
     line: int
     cells: list[str]
+    is_comment: bool
 
     def __getitem__(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
 
     def has_number(self) -> bool:
-        return any(map(is_number, self.cells))
+        return not self.is_comment and any(map(is_number, self.cells))
 
 
 class Sheet:
@@ -50,7 +51,7 @@ class Sheet:
 
     def number(self, cell: str) -> float:
         """A cell's value, or NaN if it is empty or says that there is none."""
-        if cell.casefold() in _MISSING:
+        if is_missing(cell):
             return math.nan
         readings = _readings(cell)
         if not readings:
@@ -76,7 +77,12 @@ def split_sheet(text: str, is_heading: Callable[[str], bool]) -> Sheet:
     delimiter = max(starts, key=lambda each: starts[each][0])
     _, index, has_header = starts[delimiter]
     rows = list(_rows(text, delimiter))[index:]
-    return Sheet(rows[0] if has_header else None, rows[has_header:], delimiter)
+    body = [row for row in rows[has_header:] if not row.is_comment]
+    return Sheet(rows[0] if has_header else None, body, delimiter)
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in _MISSING
 
 
 def is_number(cell: str) -> bool:
@@ -91,16 +97,14 @@ def _start(
         known = sum(map(is_heading, row.cells))
         is_words = not any(is_number(cell) and not is_heading(cell) for cell in row.cells)
         leads_numbers = any(below.has_number() for below in rows[index + 1 : index + 2])
-        if is_words and known >= (1 if leads_numbers else 2):
+        # NumPy writes its header as a comment.
+        if is_words and known and (leads_numbers or (known > 1 and not row.is_comment)):
             return (2 * known, len(row.cells)), index, True
     for index, row in enumerate(rows):
         if row.has_number():
             has_header = index > 0 and is_number(row[0])
-            return (
-                (is_heading(row[0]), len(rows[index - has_header].cells)),
-                index - has_header,
-                has_header,
-            )
+            first = index - has_header
+            return (is_heading(row[0]), len(rows[first].cells)), first, has_header
     return None
 
 
@@ -111,8 +115,9 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
             cells = [cell.strip().strip("\ufeff\u200b\x1a").strip() for cell in written]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and not re.match(r"#(?!N/A)|sep=", cells[0]):
-                yield Row(reader.line_num, cells)
+            if cells:
+                first, marks = re.subn(r"^#+(?:\s+|$)", "", cells[0])
+                yield Row(reader.line_num, [first, *cells[1:]], is_comment=bool(marks))
     except csv.Error as error:
         raise ModelError(f"row {reader.line_num}: {error}; is a quote left open?") from None
 

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 
 from petrijax import ode
+from petrijax.errors import AnalysisError
 from petrijax.fit.misfit import Misfit, Point
 
 _NOISE_MARGIN = 3  # a simulated slope within this many standard errors of zero counts as none
@@ -37,12 +38,12 @@ class Neighbourhood(NamedTuple):
         return [group for group in groups if group]
 
 
-def examine(misfit: Misfit, point: Point) -> Neighbourhood | None:
-    """Linearise at a point, on fresh random numbers for a simulation; `None` if that fails."""
+def examine(misfit: Misfit, point: Point) -> Neighbourhood:
+    """Linearise at a point, on fresh random numbers for a simulation."""
     samples = [misfit.linearise(point, question) for question in misfit.question.repeats()]
     residuals, jacobians = map(np.array, zip(*samples, strict=True))
     if not np.isfinite(residuals).all():
-        return None
+        raise AnalysisError("the engine fails near the best fit; give bounds, or other starts")
     jacobian = jacobians.mean(axis=0)
     seen = _seen_directions(jacobians * (misfit.errors / misfit.sizes)[:, None])
     inverse = seen @ np.linalg.pinv(jacobian @ seen)

@@ -3,6 +3,7 @@
 from functools import lru_cache
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +44,7 @@ class MomentEquation(ode.System):
     """
 
     net: CompiledNet
+    is_stiff: bool = eqx.field(static=True)  # whether to take implicit steps
 
     @property
     def directions(self) -> Float[np.ndarray, "state flows"]:
@@ -50,8 +52,8 @@ class MomentEquation(ode.System):
 
     @property
     def start(self) -> State:
-        tokens = jnp.asarray(self.net.marking, float)
-        return jnp.pad(tokens, (0, len(self.directions) - len(tokens)))
+        free = len(coordinates(self.net.wiring).changes)
+        return jnp.pad(jnp.asarray(self.net.marking, float), (0, free * (free + 1) // 2))
 
     def unpack(self, y: State) -> tuple[Normal, Covariance]:
         """The places, and the covariance of the free ones."""
@@ -69,6 +71,14 @@ class MomentEquation(ode.System):
         spreading = rates.slope @ covariance + rates.mean[:, None] * changes / 2
         return jnp.concatenate([rates.mean, spreading.ravel()])
 
+    def velocity(self, y: State) -> State:
+        """directions @ flows(y), without that large matrix."""
+        changes, incidence = coordinates(self.net.wiring).changes, self.net.wiring.incidence
+        rates, spreading = jnp.split(self.flows(y), [incidence.shape[1]])
+        half = jnp.asarray(changes, float) @ spreading.reshape(changes.T.shape)
+        upper = (half + half.T)[np.triu_indices(len(changes))]
+        return jnp.concatenate([jnp.asarray(incidence, float) @ rates, upper])
+
     @property
     def has_hazards(self) -> bool:
         return any(rule.law for rule in self.net.wiring.rules)
@@ -77,7 +87,7 @@ class MomentEquation(ode.System):
         return ~self._faults(y).any() if self.has_hazards else jnp.array(True)
 
     def failures(self, outcome: ode.Outcome) -> Bool[Array, " failures"]:
-        """A flag for each of the `failure_messages`."""
+        """A flag for each way in which a solve can fail."""
         y, status = jax.lax.stop_gradient(outcome.state), outcome.status
         places, covariance = self.unpack(y)
         sizes = places.mean + places.variance(covariance)
@@ -112,20 +122,20 @@ def _directions(wiring: Wiring) -> Float[np.ndarray, "state flows"]:
 
 
 @lru_cache(maxsize=64)
-def failure_messages(wiring: Wiring, *, is_steady: bool) -> list[str]:
+def failure_messages(wiring: Wiring, *, is_steady: bool, is_stiff: bool) -> list[str]:
+    """A text for each of an equation's `failures`, then one for each measure."""
     places, transitions = wiring.names.places, wiring.names.transitions
     others = "use pj.exact or pj.sim (--engine exact or sim)"
     if is_steady:
         unbounded = "so the moments never settle; use a transient, or bound the place"
-        unfinished = f"the moments never settle, but oscillate; use a transient, or {others}"
+        unfinished = f"the moments do not settle; use a transient, or {others}"
     else:
         unbounded = "and becomes too large before the last time; ask for earlier times"
-        unfinished = f"the moments cannot be followed to the last time; ask for less, or {others}"
+        unfinished = f"the moments cannot be followed so far; ask for earlier times, or {others}"
+    if not is_stiff:
+        unfinished += ". If the rates lie far apart, pass stiff=True, which is slow on a wide net"
     return [
-        *(
-            f"the mean or variance of place {name!r} grows without bound, {unbounded}"
-            for name in places
-        ),
+        *(f"the mean or variance of {name!r} grows without bound, {unbounded}" for name in places),
         *(
             f"the mean flow of transition {name!r} is not a finite number; check its rate or hazard"
             for name in transitions
@@ -141,4 +151,8 @@ def failure_messages(wiring: Wiring, *, is_steady: bool) -> list[str]:
             for name in places
         ),
         unfinished,
+        *(
+            f"measure {name!r} is not a finite number at the mean marking"
+            for name in wiring.names.measures
+        ),
     ]

@@ -106,11 +106,12 @@ class Expectation:
             point = jnp.where(is_place, jnp.maximum(point, ode.rounding() ** 2), point)
         (value, gradient), push = jax.linearize(jax.value_and_grad(function), point)
         joint = inner.slope @ self.covariance @ inner.slope.T + jnp.diag(inner.noise)
-        bends = jnp.diagonal(jax.vmap(push)(joint)[1])
-        shift = jnp.where(jnp.isfinite(bends), bends, 0).sum() / 2
-        gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
-        plain = value + gradient @ (inner.mean - point)
-        return Normal(plain + shift, gradient @ inner.slope, gradient**2 @ inner.noise), plain
+        back = inner.mean - point
+        _, bends = jax.vmap(push)(jnp.vstack([back, joint]))
+        gradient, bends = (jnp.where(jnp.isfinite(each), each, 0) for each in (gradient, bends))
+        plain, gradient = value + gradient @ back, gradient + bends[0]
+        mean = plain + jnp.trace(bends[1:]) / 2
+        return Normal(mean, gradient @ inner.slope, gradient**2 @ inner.noise), plain
 
     def _atom(self, atom: Expression) -> Normal:
         match atom:

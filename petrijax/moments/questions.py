@@ -13,10 +13,13 @@ from petrijax.compiling import jit_with_options
 from petrijax.errors import AnalysisError, fail_if
 from petrijax.fluid.equation import check_continuous
 from petrijax.model import Net, check_times
-from petrijax.moments import firing
-from petrijax.moments.equation import MomentEquation, State, failure_messages
+from petrijax.moments import explicit, firing
+from petrijax.moments.equation import MomentEquation, State, coordinates, failure_messages
 from petrijax.moments.expectation import Expectation, jumps
 from petrijax.results import Quantities, Result
+
+# An implicit step's work grows as the sixth power of the number of free places.
+_MOST_FREE_IF_STIFF, _MOST_FREE_EVER_STIFF = 20, 60
 
 
 class MomentsResult(Result):
@@ -31,25 +34,30 @@ class MomentsResult(Result):
         return ["The moments' measures assume a normal marking: small probabilities are rough."]
 
 
-def steady(net: Net, *, throw: bool = True) -> MomentsResult:
+def steady(net: Net, *, stiff: bool | None = None, throw: bool = True) -> MomentsResult:
     """The long-run mean and covariance of the marking, taken to be normally distributed.
 
     They are exact where every firing rate is linear in the marking. Moments that never settle
     raise `AnalysisError`, or give NaN with `throw=False`.
+
+    `stiff` chooses implicit steps, which cope with any rates but are slow on a wide net. By default
+    they are taken where the incidence matrix has a rank of 20 or less.
     """
-    result, failed = _steady(_equation(net, throw))
-    return fail_if(result, failed, failure_messages(net.wiring, is_steady=True), throw=throw)
+    equation = _equation(net, stiff, throw)
+    messages = failure_messages(net.wiring, is_steady=True, is_stiff=equation.is_stiff)
+    return fail_if(*_steady(equation), messages, throw=throw)
 
 
-def transient(net: Net, times: Any, *, throw: bool = True) -> MomentsResult:
+def transient(
+    net: Net, times: Any, *, stiff: bool | None = None, throw: bool = True
+) -> MomentsResult:
     """The mean and covariance at each of `times`. The rest is as in `steady`."""
-    equation, times = _equation(net, throw), jnp.asarray(check_times(times))
-    result, failed = _transient(equation, times)
-    result = fail_if(result, failed, failure_messages(net.wiring, is_steady=False), throw=throw)
-    return replace(result, times=times)
+    equation, times = _equation(net, stiff, throw), jnp.asarray(check_times(times))
+    messages = failure_messages(net.wiring, is_steady=False, is_stiff=equation.is_stiff)
+    return replace(fail_if(*_transient(equation, times), messages, throw=throw), times=times)
 
 
-def _equation(net: Net, throw: bool) -> MomentEquation:
+def _equation(net: Net, stiff: bool | None, throw: bool) -> MomentEquation:
     check_continuous(net.wiring)
     for name, rule in zip(net.transitions, net.wiring.rules, strict=True):
         if rule.law and jumps(net.wiring, rule.law):
@@ -58,21 +66,37 @@ def _equation(net: Net, throw: bool) -> MomentEquation:
                 "whose jump the moments cannot follow; write it with min and max, or use pj.exact "
                 "or pj.sim (--engine exact or sim)"
             )
-    return MomentEquation(net.compile(throw=throw))
+    free = len(coordinates(net.wiring).changes)
+    is_stiff = free <= _MOST_FREE_IF_STIFF if stiff is None or not free else bool(stiff)
+    if is_stiff and free > _MOST_FREE_EVER_STIFF:
+        raise AnalysisError(
+            f"with {free} free places, implicit steps would need gigabytes and hours (the limit is "
+            f"{_MOST_FREE_EVER_STIFF}); use pj.fluid or pj.sim (--engine fluid or sim)"
+        )
+    return MomentEquation(net.compile(throw=throw), is_stiff)
 
 
 @jit_with_options
 def _steady(equation: MomentEquation) -> tuple[MomentsResult, Bool[Array, " failures"]]:
-    outcome = ode.limit(equation, equation.start, rough_first=not equation.has_hazards)
-    return _result(equation, outcome.state), equation.failures(outcome)
+    if equation.is_stiff:
+        outcome = ode.limit(equation, equation.start, rough_first=not equation.has_hazards)
+    else:
+        outcome = explicit.limit(equation)
+    result = _result(equation, outcome.state)
+    return result, jnp.concatenate([equation.failures(outcome), ~jnp.isfinite(result.measures)])
 
 
 @jit_with_options
 def _transient(
     equation: MomentEquation, times: Float[Array, " times"]
 ) -> tuple[MomentsResult, Bool[Array, " failures"]]:
-    states, outcome = ode.trajectory(equation, equation.start, times)
-    return jax.vmap(lambda y: _result(equation, y))(states), equation.failures(outcome)
+    if equation.is_stiff:
+        states, outcome = ode.trajectory(equation, equation.start, times)
+    else:
+        states, outcome = explicit.trajectory(equation, times)
+    result = jax.vmap(lambda y: _result(equation, y))(states)
+    is_undefined = ~jnp.isfinite(result.measures).all(axis=0)
+    return result, jnp.concatenate([equation.failures(outcome), is_undefined])
 
 
 def _result(equation: MomentEquation, y: State) -> MomentsResult:

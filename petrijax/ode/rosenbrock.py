@@ -108,8 +108,8 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         system = terms.term.system
         here = linearise(system, y0, terms.term.unit)
         y1, error, euler_move = _step(system, y0, here, t1 - t0)
-        # The method's stages overshoot, and could circle an equilibrium near a kink for ever. A long
-        # Euler step is Newton's, which lands on it. Where time counts, it only saves a failed step.
+        # The method's stages overshoot, and could circle an equilibrium near a kink for ever. A
+        # long Euler step is Newton's, and lands on it. Where time counts it only saves a failure.
         allowance = self.tolerance * (FLOOR + jnp.abs(y0))
         is_close = jnp.all(jnp.abs(euler_move) <= allowance)
         is_close &= self.settles | ~jnp.all(error <= allowance / 2)

@@ -113,20 +113,18 @@ def first_faults(faults: Faults) -> Faults:
     return {kind: flags[phase] for kind, flags in faults.items()}
 
 
-def check_faults(
-    tree: Tree, faults: Faults, wiring: Wiring, *, throw: bool, kinds: Mapping[str, Fault] = KINDS
-) -> Tree:
+def check_faults(tree: Tree, faults: Mapping[str, Any], wiring: Wiring, *, throw: bool) -> Tree:
     """Return `tree` unless a fault is flagged. Call it outside compiled code, as `fail_if`."""
     groups = wiring.names._asdict() | {"parameters": wiring.parameters}
     groups["holders"] = wiring.names.places + wiring.names.levels
     xp: Any = jnp if is_traced(faults) else np
     flags: list[Any] = [np.zeros(0, bool)]
     messages = []
-    for kind in sorted(faults, key=list(kinds).index):
-        names = [repr(name) for name in groups[kinds[kind].group]]
+    for kind in sorted(faults, key=list(KINDS).index):
+        names = [repr(name) for name in groups[KINDS[kind].group]]
         if xp is np:  # one message can name them all
             flagged = [names[index] for index in np.flatnonzero(faults[kind])]
             names = [listing(flagged)] if flagged else []
         flags.append(np.ones(len(names), bool) if xp is np else faults[kind])
-        messages += [kinds[kind].message.format(name) for name in names]
+        messages += [KINDS[kind].message.format(name) for name in names]
     return fail_if(tree, xp.concatenate(flags), messages, throw=throw)

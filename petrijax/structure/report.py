@@ -20,7 +20,7 @@ from petrijax.structure.semiflows import (
     place_cone,
     transition_cone,
 )
-from petrijax.tables import Cell, Table
+from petrijax.tables import Table
 
 _MOST_REGIONS = 256  # each costs a linear program
 _MOST_PRINTED = 20
@@ -62,7 +62,7 @@ class Summary:
             "consistent": self.consistent,
             "mono-T-semiflow": self.mono_t_semiflow,
         }
-        rows: list[list[Cell]] = [
+        rows = [
             ["places", str(len(net.places))],
             ["transitions", str(len(net.transitions))],
             *([name, "yes" if holds else "no"] for name, holds in classes.items()),
@@ -79,7 +79,7 @@ class Summary:
     def _repr_html_(self) -> str:
         return self.table()._repr_html_()
 
-    def _region_rows(self) -> list[list[Cell]]:
+    def _region_rows(self) -> list[list[str]]:
         count = self.region_count
         total = f"{count:,}" if count < 10**12 else f"{Decimal(count):.3g}"
         if self.regions is None:
@@ -132,19 +132,21 @@ def _semiflow_rows(
     semiflows: Int[np.ndarray, "semiflows entries"] | None,
     names: Sequence[str],
     marking: Int[np.ndarray, " entries"] | None = None,
-) -> list[list[Cell]]:
+) -> list[list[str]]:
     if semiflows is None:
         return [[label, "left out: the search for the minimal ones is too long"]]
 
     def written(row: Int[np.ndarray, " entries"]) -> str:
-        terms = (f"{row[i]} " * bool(row[i] != 1) + quote(names[i]) for i in np.flatnonzero(row))
+        terms = (
+            f"{n} " * bool(n != 1) + quote(name) for n, name in zip(row, names, strict=True) if n
+        )
         total = "" if marking is None else f" = {row.astype(object) @ marking.astype(object)}"
         return " + ".join(terms) + total
 
     return _listed(label, f"{len(semiflows):,}", [written(row) for row in semiflows])
 
 
-def _listed(label: str, heading: str, lines: list[str]) -> list[list[Cell]]:
+def _listed(label: str, heading: str, lines: list[str]) -> list[list[str]]:
     if len(lines) > _MOST_PRINTED:
         lines = [*lines[:_MOST_PRINTED], f"and {len(lines) - _MOST_PRINTED:,} more"]
     return [[label, heading], *(["", line] for line in lines)]

@@ -188,7 +188,7 @@ def sweep(
             report(done, f"{done:,} of {plan.size:,} points")
         is_large = store.tell() > _BYTES_IN_MEMORY
         store.seek(0)
-        records = np.memmap(store, float, "r") if is_large else np.frombuffer(store.read())  # type: ignore[call-overload]
+        records = np.memmap(store, float, "r") if is_large else np.frombuffer(store.read())
     if failures:
         first = list(reasons)[1]
         warnings.warn(f"{failures:,} of {done:,} points failed; the first: {first}", stacklevel=2)

@@ -28,6 +28,7 @@ def read(tmp_path):
     [
         "name,value\nP1,1.25\nFüllung,0.5\n",
         "P1,Füllung\n1.25,0.5",
+        "# P1,Füllung\n1.25,0.5\n# 2,3\n",
         "P1,1.25\nFüllung,.5\n",
         "Größe;Messwert\r\nP1;1,25\r\nFüllung;0,5\r\n",
         "sep=;\nRun 7, P1 and more;;\n;;\n Name ; MEAN ;\n p1 ; 1,250 ;\n\nFÜLLUNG;5E-1\nT1;\n;;\n",
@@ -101,6 +102,8 @@ def test_decimal_marks(read, text, value):
         ("name,value,std\nP1,1,0.1", "name it stderr"),
         ("P1,1,0.1", "row 1: it has more than a name and a value"),
         ("time,P1\n1,2\n,3", "row 3: the time is missing"),
+        ("time,P1\n#DIV/0!,2\n1,3", "row 2: '#DIV/0!' is not a finite number"),
+        ("P1,t\n1,2", "could be the time or 'T'"),
         ("time,P1,p1\n1,2,3", "'p1' comes twice"),
     ],
 )

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from petrijax.sim.firing import PerReplica
-from petrijax.sim.hybrid.modes import Mode, Rows, net_sum, rounding, with_row
+from petrijax.sim.hybrid.modes import Flags, Mode, Rows, net_sum, rounding, with_row
 
 _MOST_SWEEPS = 10_000
 
@@ -55,7 +55,7 @@ class _Network:
     def __init__(self, mode: Mode, levels: Rows) -> None:
         self.mode, self.levels, wiring = mode, levels, mode.wiring
         self.ends = [
-            [name and wiring.slots[name][1] for name in (flow.source, flow.target)]
+            [wiring.slots[name][1] if name else None for name in (flow.source, flow.target)]
             for flow in wiring.flows
         ]
         self.rates = self._rates(mode)
@@ -79,7 +79,7 @@ class _Network:
             limits = _with_shares(limits, level, *self._shares(level, limits))
         return limits
 
-    def differ(self, old: _Limits, new: _Limits) -> Bool[Array, " replicas"]:
+    def differ(self, old: _Limits, new: _Limits) -> Flags:
         before, after = (self._limited(self._blended(each), each) for each in (old, new))
         sizes = map(jnp.maximum, map(abs, self.rates), map(abs, after))
         changes = map(abs, map(jnp.subtract, before, after))

@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, Float
 
 from petrijax.model import CompiledNet, State
@@ -19,6 +20,7 @@ from petrijax.sim.firing import Marking, PerReplica, state_of
 from petrijax.sim.hybrid.switches import SwitchedWiring
 
 Row = TypeVar("Row")
+Flags = Bool[Array, " replicas"]
 Rows = tuple[PerReplica, ...]  # one for each level, edge or flow; they fuse better than a matrix
 
 
@@ -30,6 +32,19 @@ def rounding() -> float:
 def limit() -> float:
     """A level this large counts as infinite. Its square can still be summed."""
     return float(jnp.finfo(jnp.result_type(float)).max) ** 0.4
+
+
+@jax.jit
+def once(tree: Row) -> Row:
+    """The same arrays, computed once where XLA's CPU compiler would repeat them for every use.
+
+    It drops barriers before it fuses, but cannot fuse across a call.
+    """
+
+    def through_call(tree: Row) -> Row:
+        return set_xla_metadata(jax.jit(jax.lax.optimization_barrier)(tree), inlineable="false")
+
+    return jax.lax.platform_dependent(tree, cpu=through_call, default=lambda tree: tree)
 
 
 class Fluid(NamedTuple):
@@ -99,14 +114,14 @@ class Mode(NamedTuple):
 
         return net_sum([term(index) for index in self.wiring.levels_of_edges[edge]])
 
-    def moved(self, levels: Rows, hits: Sequence[Bool[Array, " replicas"]]) -> "Mode":
+    def moved(self, levels: Rows, hits: Sequence[Flags]) -> "Mode":
         """The mode after a step. A level that has hit a constant takes its very value."""
         count, snapped = len(levels), list(levels)
         subjects = [*range(count), *range(count), *(each.level for each in self.wiring.switches)]
         for edge, (level, hit) in enumerate(zip(subjects, hits, strict=True)):
             if level is not None:
                 snapped[level] = jnp.where(hit, self.operands(edge, levels)[1], snapped[level])
-        levels, fluid = self.clip(snapped), self.fluid
+        levels, fluid = once(self.clip(snapped)), self.fluid
         misses = (abs(gap) for gap in self.gaps(levels))
         fluid = fluid._replace(
             levels=levels,
@@ -123,9 +138,9 @@ class Mode(NamedTuple):
         for edge, side in enumerate(self.fluid.sides):
             gap = mode.gap(edge, levels)
             is_on = abs(gap) <= mode.blur(edge, levels)
-            side = jnp.where(is_on, jnp.where(abs(side) == 1, side, 0), 2 * jnp.sign(gap))
+            side = once(jnp.where(is_on, jnp.where(abs(side) == 1, side, 0), 2 * jnp.sign(gap)))
             mode = mode.with_side(edge, side)
-            misses.append(jnp.where(is_on, self.fluid.misses[edge], 0))
+            misses.append(jnp.where(abs(side) < 2, self.fluid.misses[edge], 0))
         return mode._replace(fluid=mode.fluid._replace(misses=tuple(misses)))
 
 
@@ -154,6 +169,10 @@ def net_sum(terms: Sequence[PerReplica]) -> PerReplica:
     if len(terms) == 1:
         return whole
     return jnp.where(abs(whole) < rounding() * sum(map(abs, terms)), 0, whole)
+
+
+def select(condition: Flags, chosen: Rows, otherwise: Rows) -> Rows:
+    return tuple(jnp.where(condition, a, b) for a, b in zip(chosen, otherwise, strict=True))
 
 
 def with_row(rows: tuple[Row, ...], index: int, row: Row) -> tuple[Row, ...]:

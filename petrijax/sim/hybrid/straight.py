@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
 
 from petrijax.sim.firing import PerReplica, total
-from petrijax.sim.hybrid.modes import Mode, Rows
+from petrijax.sim.hybrid.modes import Flags, Mode, Rows, once
 from petrijax.sim.hybrid.switches import SwitchedWiring
 
-NODES = 2  # of Gauss's rule, which then integrates cubics exactly
+_NODES = 2  # of Gauss's rule, which then integrates cubics exactly
 
 
 class Move(NamedTuple):
@@ -21,9 +20,10 @@ class Move(NamedTuple):
     time: PerReplica
     path: Callable[[float], Rows]  # the levels after a share of `time`
     hazard: PerReplica  # the integral of the total rate
-    fires: Bool[Array, " replicas"]  # whether that has used up the budget
-    hits: tuple[Bool[Array, " replicas"], ...]  # the edges reached
+    fires: Flags  # whether that has used up the budget
+    hits: tuple[Flags, ...]  # the edges reached
     stride: PerReplica
+    nodes: int  # how many Gauss's rule needs along the path
 
 
 def is_straight(wiring: SwitchedWiring, averages_measures: bool) -> bool:
@@ -31,7 +31,7 @@ def is_straight(wiring: SwitchedWiring, averages_measures: bool) -> bool:
     return (
         wiring.degree([*hazards, *(flow.rate for flow in wiring.flows)]) == 0
         and wiring.degree(part for switch in wiring.switches for part in switch[:2]) <= 1
-        and not (averages_measures and wiring.degree(wiring.measures) >= 2 * NODES)
+        and not (averages_measures and wiring.degree(wiring.measures) >= 2 * _NODES)
     )
 
 
@@ -45,12 +45,12 @@ def move(mode: Mode, speeds: Rows, budget: PerReplica, left: PerReplica) -> Move
         return jnp.where(is_nearing, -mode.gap(edge, levels) / slope, np.inf)
 
     arrivals = [time_to(edge, side) for edge, side in enumerate(mode.fluid.sides)]
-    rate = total(mode.at(levels).rates())
+    rate = once(total(mode.at(levels).rates()))
     wait = jnp.where(rate > 0, budget / rate, np.inf)
-    time = reduce(jnp.minimum, arrivals, jnp.minimum(wait, left))
+    time = once(reduce(jnp.minimum, arrivals, jnp.minimum(wait, left)))
 
     def path(share: float) -> Rows:
         return tuple(x + share * time * speed for x, speed in zip(levels, speeds, strict=True))
 
     hits = tuple(arrival <= time for arrival in arrivals)
-    return Move(time, path, rate * time, wait <= time, hits, mode.fluid.stride)
+    return Move(time, path, rate * time, wait <= time, hits, mode.fluid.stride, _NODES)

@@ -4,6 +4,7 @@ Each comparison that reads a level becomes a switch, and the expressions read th
 instead. Sides stay fixed while time passes, and a step ends where one would change.
 """
 
+import graphlib
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -59,6 +60,23 @@ class SwitchedWiring(Wiring):
     def valves(self) -> tuple[int, ...]:
         """The switches that flows read."""
         return self._switches_in(part for flow in self.flows for part in (flow.rate, flow.guard))
+
+    @cached_property
+    def drivers(self) -> tuple[int, ...]:
+        """The levels that the flows read, or none if some drive each other.
+
+        Such levels can each be at rest given the others, and yet all drift together.
+        """
+        graph: graphlib.TopologicalSorter[int] = graphlib.TopologicalSorter()
+        for flow in self.flows:
+            for end in filter(None, (flow.source, flow.target)):
+                own = self.names.levels.index(end)
+                graph.add(own, *set(self.levels_in([flow.rate])) - {own})
+        try:
+            graph.prepare()
+        except graphlib.CycleError:
+            return ()
+        return self.levels_in(flow.rate for flow in self.flows)
 
     @cached_property
     def has_thresholds(self) -> bool:

@@ -1,59 +1,39 @@
-"""The inner loop for nets with fluid places: a piecewise deterministic Markov process.
+"""The inner loop for nets with fluid places: a piecewise deterministic Markov process."""
 
-In each pass a replica does one thing. It fires an immediate transition, or moves off an edge
-without time passing, or lets time pass, which may end in a timed firing.
-"""
-
-from functools import partial, reduce
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.model import CompiledNet
-from petrijax.sim.draws import Bits, Block, exponential, uniform
+from petrijax.sim.draws import Block, exponential
 from petrijax.sim.faults import Faults
 from petrijax.sim.firing import (
     Marking,
     PerReplica,
     PerTransition,
-    choose,
-    fire,
     has_fired,
-    intensities,
     is_immediate,
     one_hot,
     total,
 )
-from petrijax.sim.hybrid import curved, straight
-from petrijax.sim.hybrid.flows import velocity
-from petrijax.sim.hybrid.modes import Fluid, Mode, Rows, limit
+from petrijax.sim.hybrid import straight
+from petrijax.sim.hybrid.modes import Flags, Fluid, Mode
+from petrijax.sim.hybrid.passes import Passes, Replicas, checked_shares, lost_levels
 from petrijax.sim.staging import as_one_kernel
 from petrijax.sim.walk import Step, Tally, Walk
 
-Flags = Bool[Array, " replicas"]
-Sums = PyTree[Float[Array, "... replicas"]]
-
 _CHUNK = 8
 _PASSES_PER_EVENT = 4  # a threshold takes a move, a pass off its edge, and the firing
-_EVENTS_PER_SOLVER_STEP = 10  # in max_events, since it costs as much
-
-
-class _Replicas(NamedTuple):
-    marking: Marking
-    fluid: Fluid
-    budget: PerReplica  # the integral of the total rate that is left until the next timed firing
-    elapsed: PerReplica  # in this chunk
-    sums: Sums
-    is_busy: Flags
-    is_halted: Flags  # by a fault, in the state where `_diagnose` will find it
+_EVENTS_PER_SOLVER_PASS = 10  # in max_events, since it costs as much
 
 
 class _Progress(NamedTuple):
     passes: Int[Array, ""]
-    replicas: _Replicas
+    replicas: Replicas
     left: PerReplica
     events: Int[Array, " replicas"]
     fired: Float[Array, "chunk replicas"]
@@ -82,7 +62,7 @@ def fluid_walk(
         jnp.zeros_like, tally(mode.net_at(fluid.levels), Step(marking, zero, zero, zero))
     )
     is_straight = straight.is_straight(mode.wiring, "measures" in nothing)
-    most_passes = max_events * (_PASSES_PER_EVENT if is_straight else 1 / _EVENTS_PER_SOLVER_STEP)
+    most_passes = max_events * (_PASSES_PER_EVENT if is_straight else 1 / _EVENTS_PER_SOLVER_PASS)
     most_passes = jnp.minimum(most_passes, 2**30)
     gain = int(net.wiring.incidence.max(initial=0))
     most_tokens = max(jnp.iinfo(marking.dtype).max - _CHUNK * gain, -1)
@@ -97,11 +77,9 @@ def fluid_walk(
         return replicas.is_busy.any() & is_sound & has_room
 
     def run_chunk(now: _Progress) -> _Progress:
-        run = partial(_pass, net, tally, is_straight, now.left)
-        bits = block.draw(now.passes + 1 + np.arange(_CHUNK, dtype=np.int32))
-        end, (fired, elapsed) = jax.lax.scan(
-            run, now.replicas._replace(elapsed=zero, sums=nothing), bits
-        )
+        run: Any = partial(Passes(net, block, tally, is_straight).run, now.left)
+        start = now.replicas._replace(elapsed=zero, sums=nothing)
+        end, (fired, elapsed) = jax.lax.scan(run, start, np.arange(_CHUNK) == _CHUNK - 1)
         lately = now.lately
         if lately is not None:
             counted = jnp.where(now.left - elapsed < window, fired, np.inf)
@@ -119,10 +97,20 @@ def fluid_walk(
             patience=jnp.where(is_stalled, now.patience - _CHUNK, patience(end.marking)),
         )
 
-    budget = exponential(block.draw(np.zeros(1, np.int32)))[0]
+    replicas = Replicas(
+        marking=marking,
+        fluid=mode.fluid,
+        speeds=(zero,) * len(fluid.levels),
+        budget=exponential(block.draw(np.zeros(1, np.int32)))[0],
+        draws=jnp.ones(len(zero), np.int32),
+        elapsed=zero,
+        sums=nothing,
+        is_busy=block.is_real,
+        is_halted=zero > 0,
+    )
     start = _Progress(
         passes=jnp.int32(0),
-        replicas=_Replicas(marking, mode.fluid, budget, zero, nothing, block.is_real, zero > 0),
+        replicas=replicas,
         left=duration + zero,
         events=zero.astype(np.int32),
         fired=jnp.full((_CHUNK, len(zero)), np.inf, np.float32),
@@ -137,102 +125,12 @@ def fluid_walk(
     return Walk(last.marking, last.sums, end.events, faults, last.fluid, lately)
 
 
-def _pass(
-    net: CompiledNet, tally: Tally, is_straight: bool, left: PerReplica, now: _Replicas, bits: Bits
-) -> tuple[_Replicas, tuple[PerReplica, PerReplica]]:
-    mode, left = Mode(net, now.marking, now.fluid), jnp.maximum(left - now.elapsed, 0)
-    levels = now.fluid.levels
-    vanishing = mode.at(levels).vanishing()
-    speeds = velocity(mode, levels)
-    sides = _nudged(mode, speeds)
-    is_nudged = ~vanishing & _any(
-        [abs(a - b) > 0 for a, b in zip(sides, now.fluid.sides, strict=True)]
-    )
-    is_lost = ~vanishing & ~is_nudged & _any(_lost(mode, speeds))
-    moves = now.is_busy & ~vanishing & ~is_nudged & ~is_lost & (left > 0)
-
-    allowed = jnp.where(moves, left, 0)
-    speeds = tuple(jnp.where(moves, speed, 0) for speed in speeds)
-    if is_straight:
-        move = straight.move(mode, speeds, now.budget, allowed)
-    else:
-        move = curved.move(mode, speeds, now.budget, allowed, "measures" in now.sums)
-    time = jnp.where(moves, move.time, 0)
-    arrived = mode.moved(_select(moves, move.path(1), levels), [hit & moves for hit in move.hits])
-
-    # A timed transition fires as the net stood on the way, before any side changed.
-    end = arrived.fluid.levels
-    shares, is_wrong = _shares(mode, end, is_straight)
-    rate = total(shares)
-    is_halted = (
-        now.is_busy & ~is_nudged & (is_lost | is_wrong.any(axis=0) | (vanishing & (rate == 0)))
-    )
-    is_due = moves & move.fires
-    fires = now.is_busy & (vanishing | is_due) & (rate > 0) & ~is_halted
-    fired = choose(shares, uniform(bits), fires)
-
-    sums = tally(
-        mode.net_at(end),
-        Step(now.marking, 0 * time, jnp.where(vanishing & fires, 1 / rate, 0), fired),
-    )
-    nodes, weights = np.polynomial.legendre.leggauss((straight if is_straight else curved).NODES)
-    for node, weight in zip(nodes.tolist(), weights.tolist(), strict=True):
-        stay = Step(now.marking, time * weight / 2, time * weight / 2, time + np.inf)
-        part = tally(mode.net_at(mode.clip(move.path((1 + node) / 2))), stay)
-        sums = jax.tree.map(lambda a, b: a + jnp.where(time > 0, b, 0), sums, part)
-
-    marking = fire(net.wiring, now.marking, fired)
-    fluid = arrived.fluid._replace(
-        sides=_select(is_nudged, sides, arrived.fluid.sides),
-        peak=reduce(jnp.maximum, map(abs, end), now.fluid.peak),
-        stride=jnp.where(moves, move.stride, now.fluid.stride),
-    )
-    fluid = Mode(net, marking, fluid).refreshed().fluid
-    after = _Replicas(
-        marking=marking,
-        fluid=fluid._replace(sides=_select(is_halted, now.fluid.sides, fluid.sides)),
-        budget=jnp.where(is_due, exponential(bits), now.budget - jnp.where(moves, move.hazard, 0)),
-        elapsed=jnp.where(moves & (time == left), np.inf, now.elapsed + time),
-        sums=jax.tree.map(jnp.add, now.sums, sums),
-        is_busy=now.is_busy & (vanishing | is_nudged | moves) & ~is_halted,
-        is_halted=now.is_halted | is_halted,
-    )
-    return after, (fired, after.elapsed)
-
-
-def _nudged(mode: Mode, speeds: Rows) -> Rows:
-    """The sides, with those on an edge moved one step the way that the levels are heading."""
-
-    def nudged(edge: int, side: PerReplica) -> PerReplica:
-        slope = mode.slope(edge, mode.fluid.levels, speeds)
-        heading = jnp.where(jnp.isnan(slope), side, jnp.sign(slope))
-        return jnp.where(abs(side) < 2, side + jnp.sign(heading - side), side)
-
-    return tuple(nudged(edge, side) for edge, side in enumerate(mode.fluid.sides))
-
-
-def _lost(mode: Mode, speeds: Rows) -> list[Flags]:
-    """For each level, whether it or its velocity is no longer finite."""
-    pairs = zip(mode.fluid.levels, speeds, strict=True)
-    return [~(abs(level) < limit() / 2) | ~jnp.isfinite(speed) for level, speed in pairs]
-
-
-def _shares(mode: Mode, levels: Rows, is_exact: bool) -> tuple[PerTransition, Array]:
-    """The intensities, and which are wrong by more than the error in the levels explains."""
-    shares = intensities(mode.at(levels))
-    slack = 0.0
-    if not is_exact:
-        slack = jnp.nan_to_num(abs(intensities(mode.at(curved.perturbed(levels))) - shares))
-    is_lawful = (shares >= -slack) & (shares < jnp.finfo(shares.dtype).max / (len(shares) + 1))
-    return jnp.maximum(shares, 0), ~is_lawful
-
-
 def _diagnose(mode: Mode, end: _Progress, is_exhausted: Bool[Array, ""]) -> Faults:
     levels, wiring, last = mode.fluid.levels, mode.wiring, end.replicas
-    state, speeds = mode.at(levels), velocity(mode, levels)
-    shares, is_wrong = _shares(mode, levels, is_exact=True)
+    state, speeds = mode.at(levels), last.speeds
+    shares, is_wrong = checked_shares(mode, levels, is_exact=True)
     is_weightless = state.vanishing() & (total(shares) == 0) & last.is_halted
-    is_lost = jnp.stack(_lost(mode, speeds)) & last.is_halted & ~state.vanishing()
+    is_lost = jnp.stack(lost_levels(mode, speeds)) & last.is_halted & ~state.vanishing()
 
     def culprits(among: Flags) -> tuple[Bool[Array, " transitions"], Bool[Array, " levels"]]:
         """What one of these replicas has lately fired or, if nothing, the levels that it moves."""
@@ -249,11 +147,3 @@ def _diagnose(mode: Mode, end: _Progress, is_exhausted: Bool[Array, ""]) -> Faul
     faults["chatter"], faults["stalled"] = culprits(end.patience < 0)
     faults["exhausted"], faults["stiff"] = culprits(last.is_busy & is_exhausted)
     return faults
-
-
-def _any(flags: list[Flags]) -> Flags:
-    return reduce(jnp.logical_or, flags)
-
-
-def _select(condition: Flags, chosen: Rows, otherwise: Rows) -> Rows:
-    return tuple(jnp.where(condition, a, b) for a, b in zip(chosen, otherwise, strict=True))

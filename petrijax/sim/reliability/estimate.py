@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 from petrijax.errors import is_traced
 from petrijax.results import Reliability
 from petrijax.sim.estimate import quantile
-from petrijax.sim.samples import Fields
 
 _PROBABILITIES = ("availability", "unavailability", "reliability", "point_availability")
 _FEW_FAILURES = 30
+
+Figures = dict[str, Any]  # arrays by name, NumPy's unless they are traced
 
 
 class ReliabilityEstimate(Reliability):
@@ -68,7 +69,7 @@ class ReliabilityEstimate(Reliability):
         return plain
 
 
-def long_run_figures(up: Any, down: Any, failures: Any) -> Fields:
+def long_run_figures(up: Any, down: Any, failures: Any) -> Figures:
     """The figures, from the times spent up and down and the failures in between."""
     return {
         "availability": mean_time(up, up + down),
@@ -85,7 +86,7 @@ def mean_time(time: Any, events: Any) -> Any:
     return xp.where(never, xp.where(time > 0, xp.inf, 0), time / xp.where(never, 1, events))
 
 
-def jackknife(figures: Callable[[Fields], Fields], batches: Fields) -> tuple[Fields, Fields]:
+def jackknife(figures: Callable[[Figures], Figures], batches: Figures) -> tuple[Figures, Figures]:
     """A function of the means of independent batches, and its standard errors.
 
     The batches lie on the last axis. The function must broadcast over it.

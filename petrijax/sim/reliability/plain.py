@@ -104,7 +104,7 @@ def _window(watched: Watched, key: Array, lives: Lifetimes, options: Options) ->
         horizon = jnp.maximum(horizon, _ENOUGH_FAILURES * mttf / options.replicas)
         if warmup is not None:
             return jnp.asarray(warmup), horizon, 0
-    pilot = _steady(net, options._replace(replicas=_PILOT_REPLICAS, horizon=None), key)
+    pilot: Any = _steady(net, options._replace(replicas=_PILOT_REPLICAS, horizon=None), key)
     # A pilot that saw few recoveries cannot tell whether failures are final, or how long they last.
     is_blind = pilot[watched.recovers] * pilot.horizon * _PILOT_REPLICAS < _ENOUGH_RECOVERIES
     pace = pilot.events / _PILOT_REPLICAS / (pilot.warmup + pilot.horizon)
@@ -121,9 +121,9 @@ def _steady(net: Net, options: Options, key: Array) -> Estimate:
 def _batches(watched: Watched, keys: Array, options: Options, warmup: Any, horizon: Any) -> Any:
     """A steady state for each key, along a first axis."""
     # With throw=False a failed pilot leaves NaN, which spoils the answer in the end.
-    window = {"warmup": jnp.nan_to_num(warmup), "horizon": jnp.nan_to_num(horizon, nan=1e-30)}
-    run = partial(_steady, watched.net, options._replace(**window))
-    if not is_eager(watched.net, keys, window):
+    warmup, horizon = jnp.nan_to_num(warmup), jnp.nan_to_num(horizon, nan=1e-30)
+    run = partial(_steady, watched.net, options._replace(warmup=warmup, horizon=horizon))
+    if not is_eager(watched.net, keys, warmup, horizon):
         return jax.vmap(run)(keys)
     first = run(keys[0])  # alone, so that the threads do not each compile
     others = in_threads(lambda key: jax.device_get(run(key)), list(keys[1:]))

@@ -1,7 +1,7 @@
 """Walks from a marking until home, steered by a guide and weighted to undo the steering."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -12,7 +12,7 @@ from petrijax.sim.reliability.rare.chart import NO_RETURN, PLAIN, Chart, Flags, 
 from petrijax.sim.reliability.rare.jumps import Indices, Jumps, Markings, jumps_from, keys_of
 from petrijax.sim.reliability.rare.nearness import Nearness
 
-Sums = dict[str, Float[np.ndarray, "... batches"]]
+Sums = dict[str, Any]  # arrays by name, with the batches on their last axis
 
 BATCHES = 64
 # Work is counted, not timed, so that a key always gives one answer. A unit is some nanoseconds.
@@ -68,7 +68,7 @@ class Course:
         for step in range(self.max_events):
             jumps = jumps_from(self.net, markings)
             is_lost = self._is_lost(keys, jumps)
-            failures += np.count_nonzero(jumps.is_down[walkers.at] & walkers.was_up)
+            failures += int(np.count_nonzero(jumps.is_down[walkers.at] & walkers.was_up))
             walkers = self._tally(sums, walkers, jumps, is_lost, is_first=step == 0)
             walkers = walkers.only(~is_lost[walkers.at])
 

@@ -36,7 +36,8 @@ _FIGURES = ("availability", "unavailability", "mttf", "mut", "mdt", "mtbf")
 _CURVES = ("reliability", "point_availability")
 _COUNTS = ("events", "failures", "replicas")
 
-_FIRST_CYCLES, _MOST_CYCLES_AT_ONCE = 512, 32768
+_FIRST_CYCLES = 512
+_MOST_AT_ONCE = 2**21  # cycles times places and transitions, which bounds the memory
 _ENOUGH_CYCLES = 8192  # if the budget allows
 _AIM, _WORST = 0.005, 0.05  # relative standard errors: where to stop, and the most to be believed
 
@@ -115,11 +116,11 @@ def _simulate(
     ups = sample(home, living, ("life", "up"))
     means |= {name: ups[name] for name in ("life", "up", "away squared") if name in ups}
     means["first life"] = means["first failed"] = np.zeros(BATCHES)
-    if (home != net.marking).any():
-        means["first life"] = sample(net.marking, living, ("life",), is_first=True)["life"]
-        means["first failed"] = sample(net.marking, failing, (), is_first=True)["failed"]
+    if (home != (start := np.asarray(net.marking))).any():
+        means["first life"] = sample(start, living, ("life",), is_first=True)["life"]
+        means["first failed"] = sample(start, failing, (), is_first=True)["failed"]
 
-    is_final = is_lost.any() or means["lost"].any()
+    is_final = bool(is_lost.any() or means["lost"].any())
     found, found_errors = jackknife(partial(_figures, is_final), means)
     values, errors = values | found, errors | found_errors
     if len(times):
@@ -147,11 +148,11 @@ def _sample(
 ) -> Sums:
     """Batch means over more and more walks, until the `watched` are precise or the budget ends."""
     sums: Sums = {}
-    cycles, work, error = 0, 0.0, np.inf
+    cycles, work, error, width = 0, 0.0, np.inf, len(start) + len(course.net.rates) + 32
     # The time up is the easier part, and gets the smaller part of the budget.
     budget = BUDGET if guide.to_failure and not is_first else BUDGET / 4
     while cycles < least or ((error > _AIM or cycles < _ENOUGH_CYCLES) and work < budget / 2):
-        count = min(max(cycles, _FIRST_CYCLES), _MOST_CYCLES_AT_ONCE)
+        count = min(max(cycles, _FIRST_CYCLES), BATCHES * max(_MOST_AT_ONCE // BATCHES // width, 1))
         walked = course.walk(start, guide, count)
         sums = {name: sums.get(name, 0) + each for name, each in walked.sums.items()}
         cycles, work = cycles + count, work + walked.work
@@ -162,9 +163,9 @@ def _sample(
             counts[name] = counts[name] + more
     if error == np.inf:
         raise AnalysisError(
-            f"rare=True saw no failure in {cycles:,} steered cycles, which does not show that there "
-            "is none. It steers best by sums of places compared with numbers; write `up` so, or use "
-            "the exact engine"
+            f"rare=True saw no failure in {cycles:,} steered cycles, which does not show that "
+            "there is none. It steers best where components seldom fail and `up` compares sums of "
+            f"places with numbers; {PLAIN}"
         )
     if error > _WORST and not is_first:
         raise AnalysisError(

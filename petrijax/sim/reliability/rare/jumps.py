@@ -1,6 +1,6 @@
 """Where a system can go next from each of many markings, and how likely each way is."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -41,7 +41,7 @@ class Jumps(NamedTuple):
 
 
 def jumps_from(net: CompiledNet, markings: Markings) -> Jumps:
-    state = net.at(markings)
+    state: Any = net.at(markings)  # on the host, so it answers in NumPy
     is_vanishing, shares = state.vanishing(), state.rates()
     if net.wiring.immediate:
         shares = np.where(is_vanishing, state.weights(), shares)

@@ -11,20 +11,21 @@ to fail. No estimate's mean depends on it.
 
 from collections import defaultdict
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from petrijax.model import CompiledNet, State
+from petrijax.model import CompiledNet
+from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import COMPARISONS, Call, Expression, Name, Number, names_in
 from petrijax.sim.firing import is_immediate
 from petrijax.sim.reliability.rare.jumps import Markings
 from petrijax.sim.reliability.rare.scouting import Survey
 from petrijax.sim.reliability.systems import enabling
 
-Chance = Callable[[State], Any]
+Chance = Callable[[Evaluator], Any]
 Transitions = Bool[np.ndarray, " transitions"]
 
 _OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
@@ -40,6 +41,7 @@ class Nearness:
     def __init__(self, net: CompiledNet, home: np.ndarray, survey: Survey) -> None:
         self._net, self._survey = net, survey
         self._home, self._seen = net.at(home), net.at(survey.markings)
+        self._names = net.names.places + net.wiring.parameters
         self._is_immediate = is_immediate(net.wiring)
         self._paces = survey.paces.max(axis=1)
         nothing, sizes = np.zeros(len(net.rates), bool), []
@@ -54,7 +56,8 @@ class Nearness:
         chances = np.empty(markings.shape[1])
         for start in range(0, len(chances), _CHUNK):
             part = slice(start, start + _CHUNK)
-            chances[part] = self._chance(self._net.at(markings[:, part].astype(float)))
+            rows = *np.ascontiguousarray(markings[:, part], float), *self._net.params
+            chances[part] = self._chance(_evaluator(dict(zip(self._names, rows, strict=True))))
         return np.maximum(chances, 1e-150)
 
     def _of(self, condition: Expression, wanted: bool, barred: Transitions, depth: int) -> Chance:
@@ -103,24 +106,26 @@ class Nearness:
         repairs = gains < 0
         failures = (gains > 0) & ~barred & (self._net.rates > 0)
 
-        def steps(value: Any, gain: float) -> Any:
+        def steps(gain: float, value: Any) -> Any:
             needed = np.floor(-value / gain) + 1 if is_strict else np.ceil(-value / gain)
             return np.clip(needed, 0, _MOST_STEPS).astype(int)
 
         ways = []
         for gain in {*gains[failures], *votes}:
-            chosen = np.flatnonzero(failures & (gains == gain))
-            delays = self._delays(excess, repairs, lambda value, gain=gain: steps(value, gain))
+            chosen = np.flatnonzero(failures & (gains == gain)).tolist()
+            delays = self._delays(excess, repairs, partial(steps, gain))
             odds = [self._odds(index, delays[0], barred | repairs, depth) for index in chosen]
             # Only a race against repairs gets harder as they pile up.
             is_race = not votes[gain] and not self._is_immediate[chosen].any()
             ways.append((gain, odds + votes[gain], is_race * np.log(delays[1])))
 
-        def chance(state: State) -> Any:
-            value = state.value(excess)
-            total = 1.0 * (value > 0 if is_strict else value >= 0)
+        def chance(state: Evaluator) -> Any:
+            value = state.number(excess)
+            total = value > 0 if is_strict else value >= 0
+            if not ways or np.all(total):
+                return 1.0 * total
             for gain, odds, hindrance in ways:
-                needed, each = steps(value, gain), sum(one(state) for one in odds)
+                needed, each = steps(gain, value), sum(one(state) for one in odds)
                 with np.errstate(over="ignore"):
                     total = total + np.exp(needed * np.log(each + 1e-300) - hindrance[needed])
             return np.minimum(total, 1)
@@ -171,10 +176,14 @@ class Nearness:
                 *constants, varying = sorted(parts, key=self._varies)
                 return self._terms(varying, factor * np.prod([*map(self._home.value, constants)]))
             case Call("/", (top, bottom)) if not self._varies(bottom):
-                return self._terms(top, factor / self._home.value(bottom))
+                return self._terms(top, factor / float(self._home.value(bottom)))
             case Call(op) if op not in _CONDITIONS:
                 return None
         return [(factor, part)] if factor else []
 
     def _varies(self, part: Expression) -> bool:
         return any(self._net.wiring.slots[name][0] == "place" for name in names_in(part))
+
+
+def _evaluator(values: dict[str, Any]) -> Evaluator:
+    return Evaluator(lambda name: values[name.name])  # type: ignore[union-attr]

@@ -21,7 +21,7 @@ class Survey(NamedTuple):
 
 def usual_marking(net: CompiledNet, random: np.random.Generator) -> Int[np.ndarray, " places"]:
     """Home: an up marking that is visited often, so that cycles are short, and kept long."""
-    visited = _wander(net, net.marking, random, is_blind=False)
+    visited = _wander(net, np.asarray(net.marking), random, is_blind=False)
     _, first, which = np.unique(keys_of(visited), return_index=True, return_inverse=True)
     jumps = jumps_from(net, visited[:, first])
     # Early visits count only if there are no late ones, since the start may be left for good.

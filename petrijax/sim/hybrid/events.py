@@ -1,0 +1,112 @@
+"""Finding the first event on a curved step, and making sure that the step hides none."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from petrijax.sim.firing import PerReplica
+from petrijax.sim.hybrid.modes import Flags, Mode, Rows, once, rounding
+
+PerEdge = Float[Array, "edges replicas"]
+Path = Callable[[PerReplica | float], Rows]  # the levels after a share of the step
+
+_PROBES = np.linspace(0, 1, 5)
+_MOST_TRIALS = 100
+
+
+class _Bracket(NamedTuple):
+    low: PerReplica
+    high: PerReplica
+    before: PerReplica  # the overshoot at `low`, which is negative
+    after: PerReplica
+    moved: PerReplica  # 1 if the last trial moved `high`, and -1 if `low`
+    trials: Int[Array, ""]
+
+
+class Watch:
+    """The edges along one step, and the `spent` share of the budget for the next timed firing."""
+
+    def __init__(self, mode: Mode, path: Path, spent: Callable[[PerReplica], PerReplica]) -> None:
+        self.mode, self.path, self.spent = mode, path, spent
+        levels, sides = mode.fluid.levels, mode.fluid.sides
+        self.blurs = once([mode.blur(edge, levels) for edge in range(len(sides))])
+
+    def is_resolved(self) -> Flags:
+        """Whether each gap is plainly monotone, or plainly clear of 0."""
+        sides, blurs = jnp.stack(self.mode.fluid.sides), jnp.stack(self.blurs)
+        probes = jax.vmap(lambda share: jnp.stack(self.mode.gaps(once(self.path(share)))))
+        sides, blurs, gaps = once((sides, blurs, probes(jnp.asarray(_PROBES))))
+        rises = gaps[1:] - gaps[:-1]
+        bend = highest(abs(rises[1:] - rises[:-1]))
+        is_monotone = (lowest(rises) > bend) | (highest(rises) < -bend)
+        is_clear = jnp.where(sides > 0, lowest(gaps), -highest(gaps)) > bend
+        # A level leaves a bound of itself, but leaving a switch is an event.
+        is_bound = np.arange(len(sides))[:, None] < 2 * len(self.mode.fluid.levels)
+        stays = is_bound | (highest(abs(gaps)) <= blurs)
+        is_plain = jnp.where(sides == 0, stays, is_monotone | is_clear | (bend <= blurs))
+        is_undefined = ~reduce(jnp.logical_or, jnp.isfinite(gaps))
+        return reduce(jnp.logical_and, once(is_plain | is_undefined))
+
+    def distances(self, share: PerReplica) -> Rows:
+        """How far off each edge is, then the timed firing: 0 on arrival, and negative past it."""
+
+        def distance(side: PerReplica, gap: PerReplica, blur: PerReplica) -> PerReplica:
+            ahead = jnp.where(abs(gap) <= blur / 2, 0, side * gap)
+            # A level that is moving off an edge has to come back through it.
+            behind = jnp.where(side * gap < -blur, -1, 1)
+            return jnp.where(abs(side) == 2, ahead, behind)
+
+        gaps, budget = self.mode.gaps(self.path(share)), 1 - self.spent(share)
+        edges = map(distance, self.mode.fluid.sides, gaps, self.blurs)
+        return *edges, jnp.where(abs(budget) <= rounding(), 0, budget)
+
+    def first_event(self, latest: PerReplica, is_wanted: Flags) -> PerReplica:
+        """The share of the step at which it comes, by the Illinois method; at most `latest`."""
+        starts, ends = self.distances(0 * latest), self.distances(latest)
+        # Scaled so, all the distances that reach 0 fall at much the same rate.
+        scales = once(
+            [jnp.where(b <= 0, 1 / (b - a), np.nan) for a, b in zip(starts, ends, strict=True)]
+        )
+
+        def overshoot(distances: Rows) -> PerReplica:
+            return reduce(jnp.fmax, map(jnp.multiply, distances, scales))
+
+        def is_open(now: _Bracket) -> Flags:
+            return is_wanted & (now.after > 0) & (now.high - now.low > rounding() / 8 * now.high)
+
+        def narrow(now: _Bracket) -> _Bracket:
+            guess = now.low + (now.high - now.low) * now.before / (now.before - now.after)
+            is_inside = (now.low < guess) & (guess < now.high)
+            guess, goes = once(
+                (jnp.where(is_inside, guess, (now.low + now.high) / 2), is_open(now))
+            )
+            value = once(overshoot(self.distances(guess)))
+            is_past, is_short = goes & (value >= 0), goes & ~(value >= 0)
+            return _Bracket(
+                low=jnp.where(is_short, guess, now.low),
+                high=jnp.where(is_past, guess, now.high),
+                before=jnp.where(is_short, value, now.before * jnp.where(now.moved > 0, 0.5, 1)),
+                after=jnp.where(is_past, value, now.after * jnp.where(now.moved < 0, 0.5, 1)),
+                moved=jnp.sign(value),
+                trials=now.trials + 1,
+            )
+
+        def goes_on(now: _Bracket) -> Bool[Array, ""]:
+            return is_open(now).any() & (now.trials < _MOST_TRIALS)
+
+        zero = jnp.zeros_like(latest)
+        start = _Bracket(zero, latest, overshoot(starts), overshoot(ends), zero, jnp.int32(0))
+        return jax.lax.while_loop(goes_on, narrow, start).high
+
+
+def lowest(rows: Sequence[Array] | Array) -> Array:
+    return reduce(jnp.minimum, rows)
+
+
+def highest(rows: Sequence[Array] | Array) -> Array:
+    return reduce(jnp.maximum, rows)
