@@ -1,6 +1,5 @@
 """How far the continuous net is from a target, as a function of its speeds' logarithms."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -37,7 +36,7 @@ class Settling(NamedTuple):
 
     def settle(self, schedule: Schedule) -> tuple[Errors, ode.Outcome]:
         """The errors with any schedule, by the compiled code of `pj.fluid.steady`."""
-        result, _, outcome = jax.device_get(settle(self.equation, schedule))
+        result, _, outcome = jax.device_get(settle(self.equation, schedule, None))
         errors = np.concatenate([result.marking, result.throughput]) - self.goal
         return np.where(self._succeeds(outcome), errors, np.nan), outcome
 
@@ -46,7 +45,7 @@ class Settling(NamedTuple):
         if not np.isfinite(errors).all():
             return errors, np.zeros((len(errors), len(point)))
         # The solver's own derivative is compiled only once a continuum calls for it.
-        return errors, _finite(_settling_jacobian(bool(outcome.on_continuum), self, point, outcome))
+        return errors, _finite(_settling_jacobian(self, point, outcome.as_known()))
 
     def loss(self, point: Array) -> Float[Array, ""]:
         errors, outcome = self.errors(point)
@@ -83,11 +82,8 @@ class Steering(NamedTuple):
         return jnp.where(outcome.status == ode.Status.SOLVED, marking - self.goal, jnp.nan)
 
 
-@partial(jit_with_options, static_argnums=0)
-def _settling_jacobian(
-    on_continuum: bool, objective: Settling, point: Point, outcome: ode.Outcome
-) -> Array:
-    known = outcome._replace(on_continuum=on_continuum)
+@jit_with_options
+def _settling_jacobian(objective: Settling, point: Point, known: ode.Outcome) -> Array:
     return jax.jacfwd(lambda point: objective.errors(point, known)[0])(point)
 
 

@@ -43,7 +43,7 @@ def steady(
     """
     equation = continuous_net(net, throw=throw)
     schedule = read_schedule(equation.net, speeds, switch_times, throw=throw)
-    result, failed, _ = settle(equation, schedule)
+    result, failed, _ = ode.value_first(settle, equation, schedule)
     return fail_if(result, failed, failure_messages(net.wiring, is_steady=True), throw=throw)
 
 
@@ -72,10 +72,10 @@ def result_at(equation: ContinuousNet, marking: Marking) -> FluidResult:
 
 @jit_with_options
 def settle(
-    equation: ContinuousNet, schedule: Schedule
+    equation: ContinuousNet, schedule: Schedule, known: ode.Outcome | None
 ) -> tuple[FluidResult, Bool[Array, " failures"], ode.Outcome]:
     """The steady state, unchecked. Fits share this compiled code."""
-    outcome = schedule.limit(equation)
+    outcome = schedule.limit(equation, known)
     last = equation.with_speeds(schedule.speeds[-1])
     return result_at(last, outcome.state), last.failures(outcome), outcome
 

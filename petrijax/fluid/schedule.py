@@ -51,12 +51,14 @@ class Schedule(NamedTuple):
         (marking,), outcome = earlier.markings_at(equation, self.switch_times[-1:])
         return marking, outcome
 
-    def limit(self, equation: ContinuousNet) -> ode.Outcome:
-        """Where the last phase comes to rest."""
+    def limit(self, equation: ContinuousNet, known: ode.Outcome | None) -> ode.Outcome:
+        """Where the last phase comes to rest. See `ode.limit`."""
         last = equation.with_speeds(self.speeds[-1])
         if not len(self.switch_times):
-            return last.limit(equation.start)
+            return last.limit(equation.start, known)
         marking, before = self.at_last_switch(equation)
+        if known is not None:
+            return last.limit(marking, known)
         has_failed = before.status != ode.Status.SOLVED
         return jax.tree.map(lambda a, b: jnp.where(has_failed, a, b), before, last.limit(marking))
 

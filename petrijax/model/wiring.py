@@ -91,7 +91,7 @@ class Wiring(Static):
             alike[rule._replace(position=0, outputs=(), **counts)].append(rule)  # type: ignore[arg-type]
         return tuple(
             shape._replace(
-                position=np.array([rule.position for rule in rules]),
+                position=np.array([rule.position for rule in rules], np.int32),
                 inputs=_stacked([rule.inputs for rule in rules]),
                 inhibitors=_stacked([rule.inhibitors for rule in rules]),
             )
@@ -195,4 +195,6 @@ def _scope(slots: Mapping[str, tuple[str, int]], measures: Mapping[str, Expressi
 
 def _stacked(arcs_of_each: list[Arcs]) -> Arcs:
     """The first arc of every rule as one arc of arrays, then the second, and so on."""
-    return tuple(tuple(np.array(nth).T) for nth in zip(*arcs_of_each, strict=True))
+    # JAX remembers the type that it gave an index array, even after `enable_x64` has changed.
+    columns = (np.array(nth).T for nth in zip(*arcs_of_each, strict=True))
+    return tuple((places.astype(np.int32), weights) for places, weights in columns)

@@ -25,10 +25,13 @@ def trajectory(
     return states + (times - fixed_times)[:, None] * jax.vmap(equation.velocity)(states), outcome
 
 
-def limit(equation: MomentEquation) -> ode.Outcome:
-    """The state that no longer changes when the time is doubled."""
-    fixed = jax.lax.stop_gradient(equation)
+def limit(equation: MomentEquation, known: ode.Outcome | None) -> ode.Outcome:
+    """The state that no longer changes when the time is doubled; `known` is as in `ode.limit`."""
+    outcome = _settle(jax.lax.stop_gradient(equation)) if known is None else known
+    return outcome._replace(state=_reached(equation, outcome))
 
+
+def _settle(fixed: MomentEquation) -> ode.Outcome:
     def double(carry: tuple[ode.Outcome, Array, Array]) -> tuple[ode.Outcome, Array, Array]:
         before, steps, _ = carry
         # A slow transition may have moved nothing yet, so each span lasts as long as the slowest.
@@ -47,7 +50,7 @@ def limit(equation: MomentEquation) -> ode.Outcome:
     end, _, is_still = jax.lax.while_loop(goes_on, double, (start, zero, no))
     is_moving = (end.status == ode.Status.SOLVED) & ~is_still
     status = jnp.where(is_moving, ode.Status.OUT_OF_STEPS, end.status)
-    return end._replace(state=_reached(equation, end), status=status)
+    return end._replace(status=status)
 
 
 @eqx.filter_custom_jvp

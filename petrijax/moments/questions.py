@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from petrijax import ode
 from petrijax.compiling import jit_with_options
 from petrijax.errors import AnalysisError, fail_if
-from petrijax.fluid.equation import check_continuous
+from petrijax.fluid import check_continuous
 from petrijax.model import Net, check_times
 from petrijax.moments import explicit, firing
 from petrijax.moments.equation import MomentEquation, State, coordinates, failure_messages
@@ -45,7 +45,8 @@ def steady(net: Net, *, stiff: bool | None = None, throw: bool = True) -> Moment
     """
     equation = _equation(net, stiff, throw)
     messages = failure_messages(net.wiring, is_steady=True, is_stiff=equation.is_stiff)
-    return fail_if(*_steady(equation), messages, throw=throw)
+    result, failed, _ = ode.value_first(_steady, equation)
+    return fail_if(result, failed, messages, throw=throw)
 
 
 def transient(
@@ -77,13 +78,18 @@ def _equation(net: Net, stiff: bool | None, throw: bool) -> MomentEquation:
 
 
 @jit_with_options
-def _steady(equation: MomentEquation) -> tuple[MomentsResult, Bool[Array, " failures"]]:
+def _steady(
+    equation: MomentEquation, known: ode.Outcome | None
+) -> tuple[MomentsResult, Bool[Array, " failures"], ode.Outcome]:
     if equation.is_stiff:
-        outcome = ode.limit(equation, equation.start, rough_first=not equation.has_hazards)
+        outcome = ode.limit(
+            equation, equation.start, rough_first=not equation.has_hazards, known=known
+        )
     else:
-        outcome = explicit.limit(equation)
+        outcome = explicit.limit(equation, known)
     result = _result(equation, outcome.state)
-    return result, jnp.concatenate([equation.failures(outcome), ~jnp.isfinite(result.measures)])
+    failed = jnp.concatenate([equation.failures(outcome), ~jnp.isfinite(result.measures)])
+    return result, failed, outcome
 
 
 @jit_with_options

@@ -4,8 +4,17 @@ The deterministic engines describe their equation as a `System` and ask for its 
 `limit`. Both work under `jit`, `vmap` and `grad`, in either mode, and hold no host callback.
 """
 
-from petrijax.ode.derivatives import limit, trajectory
+from petrijax.ode.derivatives import limit, trajectory, value_first
 from petrijax.ode.integration import Outcome, Status
 from petrijax.ode.system import System, flows_and_slopes, rounding
 
-__all__ = ["Outcome", "Status", "System", "flows_and_slopes", "limit", "rounding", "trajectory"]
+__all__ = [
+    "Outcome",
+    "Status",
+    "System",
+    "flows_and_slopes",
+    "limit",
+    "rounding",
+    "trajectory",
+    "value_first",
+]

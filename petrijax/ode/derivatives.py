@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from petrijax.errors import is_traced
 from petrijax.ode.integration import (
     FINE,
     ORDINARY,
@@ -62,7 +63,7 @@ def limit(
     oscillates faintly nor passes close to the edge of a basin.
 
     Given the `known` outcome of the same call, this only supplies its derivatives. They compile
-    with no solver at all if its `on_continuum` is Python's `False`.
+    with no solver at all if `Outcome.as_known` found it isolated.
     """
     if not system.directions.any():
         return _unmoved(y0)
@@ -72,6 +73,19 @@ def limit(
             *jax.lax.stop_gradient(problem), max_steps, ROUGH if rough_first else ORDINARY
         )
     return known._replace(state=_limit(problem, known, max_steps=max_steps))
+
+
+def value_first(solve: Callable[..., tuple], *args: Any) -> tuple:
+    """`solve(*args, known)`, which passes `known` to `limit` and returns the outcome last.
+
+    Under `grad` with no `jit` the values are concrete. The code of a plain call then finds the
+    limit, and the solver's derivative, which is slow to compile, is needed only on a continuum.
+    """
+    traced, concrete = eqx.partition(args, is_traced)
+    values = eqx.combine(jax.lax.stop_gradient(traced), concrete)
+    if is_traced(args) and not is_traced(values):
+        return solve(*args, solve(*values, None)[-1].as_known())
+    return solve(*args, None)
 
 
 @eqx.filter_custom_jvp
@@ -103,7 +117,7 @@ def _limit_jvp(primals: Any, tangents: Any, *, max_steps: int) -> tuple[State, S
     system, y = problem[0], _limit(problem, outcome, max_steps=max_steps)
 
     def path(problem: Problem) -> tuple[State, None]:
-        if outcome.on_continuum is False:
+        if outcome.on_continuum is None:
             return problem[1], None
         wanted = outcome.on_continuum & (outcome.status == Status.SOLVED)
         return settle(*problem, max_steps, FINE, wanted).state, None

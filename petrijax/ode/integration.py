@@ -51,7 +51,11 @@ class Outcome(NamedTuple):
     state: State
     status: Int[Array, ""]
     time: Float[Array, ""]
-    on_continuum: Bool[Array, ""] | bool  # whether a limit is one of a continuum of equilibria
+    on_continuum: Bool[Array, ""] | None  # whether a limit is one of a continuum of equilibria
+
+    def as_known(self) -> "Outcome":
+        """A concrete outcome for `limit`. `None` tells even compiled code that it is isolated."""
+        return self if self.on_continuum else self._replace(on_continuum=None)
 
 
 class _Progress(NamedTuple):

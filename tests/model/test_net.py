@@ -133,7 +133,7 @@ def _model(transition='arcs = "A -> B", rate = 1', places="A = 1, B = 0", rest="
         ),
         (_model(rest='flows.f = { to = "A", rate = 1 }'), "'A' is a place, where a fluid place"),
         (_model(rest="oops"), "line 3"),
-        ("", "no place"),
+        ("name = 'nothing'", "no place"),
     ],
 )
 def test_wrong_model_names_its_cause(text, message):

@@ -29,13 +29,13 @@ def test_a_transition_that_seldom_fires_is_no_control():
 
 
 def test_precision_is_reached():
-    estimate = pj.sim.steady(QUEUE, key=0, precision=2e-4)
+    estimate = pj.sim.steady(QUEUE, key=0, precision=5e-5)
     assert estimate.replicas > 1024
     assert_agrees(estimate, {"Q": 1, "busy": 0.5})
     for name in estimate:
         low, high = estimate.interval(name)
         assert (high - low) / 2 <= estimate.precision * estimate[name] + 1e-15
-    assert estimate.precision <= 2e-4
+    assert estimate.precision <= 5e-5
 
 
 def test_precision_stops_at_the_budget():
