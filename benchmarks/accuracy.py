@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 
 import petrijax as pj
-from benchmarks.harness import timed
+from benchmarks.harness import label, timed
 from petrijax.tables import Cell
 
 NETS = [("manufacturing", {"k": 4}), ("workshop", {"k": 10}), ("kanban", {"t": 3})]
-PRECISIONS = [1e-2, 1e-3, 3e-4]
+APPROXIMATED = {"manufacturing": [1, 4], "workshop": [1, 4, 8], "julvez": [1, 4]}
+PRECISIONS = [1e-3, 3e-4]
 
 
 def methods(net: pj.Net) -> Iterator[tuple[str, Callable[[], pj.Result]]]:
@@ -23,22 +24,32 @@ def methods(net: pj.Net) -> Iterator[tuple[str, Callable[[], pj.Result]]]:
 
 
 def run() -> Iterator[pj.Table]:
-    nets = {
-        f"{name} {key}={value}": pj.example(name, **params)
-        for name, params in NETS
-        for key, value in params.items()
-    }
+    nets = {label(name, params): pj.example(name, **params) for name, params in NETS}
     rows: dict[str, list[Cell]] = {}
     for net in nets.values():
         truth = None
-        for label, method in methods(net):
+        for name, method in methods(net):
             result, first, best = timed(method, repeats=1)
             truth = result if truth is None else truth
             error = np.abs(result.marking / truth.marking - 1).max()
-            seconds = first if label == "exact" else best  # exploring is its work, not compiling
-            rows.setdefault(label, [label]).extend(
+            seconds = first if name == "exact" else best  # exploring is its work, not compiling
+            rows.setdefault(name, [name]).extend(
                 [float(f"{seconds:.2g}"), float(f"{100 * error:.2g}")]
             )
     columns = ["method", *(column for name in nets for column in (f"{name}, s", "error, %"))]
     notes = ["The error is the largest of any mean marking. Compile time is left out."]
     yield pj.Table("Time to a given accuracy", columns, list(rows.values()), notes)
+    yield approximations()
+
+
+def approximations() -> pj.Table:
+    rows = []
+    for name, sizes in APPROXIMATED.items():
+        for k in sizes:
+            net = pj.example(name, k=k)
+            exact = pj.exact.steady(net).throughput
+            errors = [
+                engine.steady(net).throughput / exact - 1 for engine in (pj.fluid, pj.moments)
+            ]
+            rows.append([label(name, {"k": k}), *(100 * np.abs(errors).max(axis=1))])
+    return pj.Table("The largest error of a throughput, %", ["net", "fluid", "moments"], rows)

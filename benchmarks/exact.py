@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import petrijax as pj
-from benchmarks.harness import isolated, timed
+from benchmarks.harness import isolated, label, timed
 from petrijax.exact import chain, steady, transient
 from petrijax.tables import Cell, Table
 
@@ -63,17 +63,13 @@ def solve_by_storm(name: str, params: dict[str, int], transition: str) -> dict[s
     return storm.solve(prism_program(pj.example(name, **params), transition))
 
 
-def _label(name: str, params: dict[str, Any]) -> str:
-    return " ".join([name, *(f"{key}={value}" for key, value in params.items())])
-
-
 def against_storm() -> Table:
     has_storm = importlib.util.find_spec("stormpy") is not None
     rows: list[list[Cell]] = []
     ratios = []
     for case in CONTEST:
         ours, process = isolated(solve, *case)
-        rows.append([_label(*case[:2]), ours["states"], ours["seconds"], process.peak_megabytes])
+        rows.append([label(*case[:2]), ours["states"], ours["seconds"], process.peak_megabytes])
         if has_storm:
             theirs, _ = isolated(solve_by_storm, *case)
             ratios.append(theirs["seconds"] / ours["seconds"])
@@ -91,8 +87,15 @@ def growth() -> Table:
     for params in GROWTH:
         ours, process = isolated(solve, "workshop", params, "T5")
         states, seconds = ours["states"], ours["seconds"]
-        label = _label("workshop", params)
-        rows.append([label, states, seconds, 1e6 * seconds / states, process.peak_megabytes])
+        rows.append(
+            [
+                label("workshop", params),
+                states,
+                seconds,
+                1e6 * seconds / states,
+                process.peak_megabytes,
+            ]
+        )
     columns = ["net", "states", "seconds", "µs a state", "peak MB"]
     return Table("Exact steady state at ten times the states", columns, rows)
 
@@ -110,7 +113,7 @@ def questions() -> Table:
         return transient(net.with_params(repair=repair), [1e9])["T5"][0]
 
     rows: list[list[Cell]] = []
-    for label, function in [
+    for question, function in [
         ("steady", long_run),
         ("steady, with gradient", jax.value_and_grad(long_run)),
         ("transient to 10", early),
@@ -119,7 +122,7 @@ def questions() -> Table:
     ]:
         repairs = iter([0.1, 0.11])
         timing = timed(lambda f=function, repairs=repairs: f(next(repairs)), repeats=1)
-        rows.append([label, timing.first, timing.best])
+        rows.append([question, timing.first, timing.best])
     title = "Exact questions on workshop k=10 (31,944 states)"
     return Table(title, ["question", "first call, seconds", "next call"], rows)
 

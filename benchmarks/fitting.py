@@ -1,56 +1,18 @@
-"""The continuous net against SciPy, the cost of each fit, and what acceleration gains."""
+"""The cost of each fit, and what acceleration gains."""
 
-import time
 from collections.abc import Iterator
 
-import jax
 import numpy as np
-from scipy.integrate import solve_ivp
 
 import petrijax as pj
-from benchmarks.harness import isolated, timed
+from benchmarks.harness import isolated, label, timed
 
-_POINTS, _SCIPY_POINTS = 1000, 40
 _ESTIMATES = 40
 
 
 def run() -> Iterator[pj.Table]:
-    yield sweep_against_scipy()
     yield cold_fits()
     yield acceleration()
-
-
-def sweep_against_scipy() -> pj.Table:
-    rows = []
-    for name, params in [("workshop", {"k": 5}), ("manufacturing", {})]:
-        net = pj.example(name, **params)
-        factors = np.exp(np.random.default_rng(0).uniform(-0.7, 0.7, (_POINTS, len(net.rates))))
-        rows.append([name, *_sweep(net, np.asarray(net.rates) * factors)])
-    return pj.Table(
-        f"Steady states at {_POINTS} random speeds: vmap against a loop of solve_ivp",
-        ["net", "compile s", "vmap s", "scipy s", "ratio", "largest difference"],
-        rows,
-        [f"SciPy runs LSODA at 1e-8 to time 1000 on {_SCIPY_POINTS} points, scaled up here."],
-    )
-
-
-def _sweep(net: pj.Net, speeds: np.ndarray) -> list[float]:
-    sweep = jax.jit(jax.vmap(lambda row: pj.fluid.steady(net, row, throw=False).marking))
-    ours = timed(lambda: sweep(speeds))
-    incidence = net.incidence.astype(float)
-    shares, unread = 1 / np.maximum(net.pre, 1), np.where(net.pre > 0, 0, np.inf)
-
-    def change(_: float, marking: np.ndarray, row: np.ndarray) -> np.ndarray:
-        return incidence @ (row * (marking[:, None] * shares + unread).min(axis=0))
-
-    start = time.perf_counter()
-    theirs = [
-        solve_ivp(change, (0, 1000), net.marking, "LSODA", args=(row,), rtol=1e-8, atol=1e-10).y
-        for row in speeds[:_SCIPY_POINTS]
-    ]
-    seconds = (time.perf_counter() - start) * _POINTS / _SCIPY_POINTS
-    difference = np.abs(ours.result[:_SCIPY_POINTS] - np.array([y[:, -1] for y in theirs])).max()
-    return [ours.first - ours.best, ours.best, seconds, seconds / ours.best, float(difference)]
 
 
 def cold_fits() -> pj.Table:
@@ -64,8 +26,7 @@ def cold_fits() -> pj.Table:
         ("julvez", {}, "homothety", {}),
     ]:
         figures, process = isolated(fit_once, name, params, method, options)
-        label = " ".join([method, *(f"{key}={value}" for key, value in options.items())])
-        rows.append([name, label, *figures, process.peak_megabytes])
+        rows.append([name, label(method, options), *figures, process.peak_megabytes])
     columns = ["net", "method", "loss", "first s", "again s", "peak MB"]
     return pj.Table("Fitting speeds to the exact steady state, in a fresh process", columns, rows)
 

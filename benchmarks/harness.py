@@ -28,6 +28,10 @@ class Process(NamedTuple):
     peak_megabytes: float
 
 
+def label(name: str, params: dict[str, Any]) -> str:
+    return " ".join([name, *(f"{key}={value}" for key, value in params.items())])
+
+
 def timed(function: Callable[[], Any], repeats: int = 2) -> Timing:
     seconds = []
     for _ in range(1 + repeats):

@@ -18,11 +18,12 @@ import numpy as np
 
 import petrijax as pj
 from benchmarks import _yardstick
-from benchmarks.harness import isolated, timed
+from benchmarks.harness import isolated, label, timed
 from petrijax.tables import Cell, Table
 
 CONTEST = [("manufacturing", {"k": 4}), ("workshop", {"k": 10}), ("julvez", {"k": 4})]
 CONTROLLED = [("manufacturing", {"k": 3}), ("workshop", {"k": 5}), ("kanban", {"t": 2})]
+COVERED = [("workshop", {"k": 5}), ("manufacturing", {"k": 4}), ("redundancy", {})]
 GROWTH = [
     ("kanban", {"t": 2}, {"replicas": 1024, "horizon": 20}),
     ("ring", {"size": 20}, {"replicas": 1024, "horizon": 200}),
@@ -70,10 +71,6 @@ def speed_of_rebop(net: pj.Net) -> float | None:
     return int(counts["events"][-1]) / (time.perf_counter() - start)
 
 
-def _label(name: str, params: dict[str, Any]) -> str:
-    return " ".join([name, *(f"{key}={value}" for key, value in params.items())])
-
-
 def _ratio(speed: float | None, yardstick: float | None) -> float | None:
     return speed / yardstick if speed and yardstick else None
 
@@ -87,7 +84,7 @@ def against_c() -> Table:
         c = speed_of_c(net)
         ratios.append([_ratio(s, c) for s in (speed_of_rebop(net), one["speed"], every["speed"])])
         compiling = every["first"] - every["seconds"]
-        rows.append([_label(name, params), _ratio(c, 1e6), *ratios[-1], compiling])
+        rows.append([label(name, params), _ratio(c, 1e6), *ratios[-1], compiling])
     means = [geometric_mean(each) if all(each) else None for each in zip(*ratios, strict=True)]
     return Table(
         "Simulation: events a second, as a multiple of one core of C",
@@ -104,7 +101,7 @@ def growth() -> Table:
         c = speed_of_c(build(name, params)) if 0 < params.get("size", 0) <= 200 else None
         speeds = [run["speed"] / 1e6, _ratio(run["speed"], c)]
         costs = [run["first"], run["seconds"], process.peak_megabytes]
-        rows.append([_label(name, params), *options.values(), *speeds, *costs])
+        rows.append([label(name, params), *options.values(), *speeds, *costs])
     columns = ["net", "replicas", "horizon", "M events/s", "x C", "first s", "later s", "peak MB"]
     return Table("Simulation: growth with transitions, replicas and horizon", columns, rows)
 
@@ -121,7 +118,7 @@ def control_variates(keys: int = 20) -> Table:
             errors.append(np.mean([((run.result.marking - exact) ** 2).sum() for run in runs]))
             seconds.append(np.median([run.first for run in runs]))
         gains, costs = errors[0] / np.array(errors[1:]), np.array(seconds[1:]) / seconds[0]
-        rows.append([_label(name, params), *gains, *costs])
+        rows.append([label(name, params), *gains, *costs])
     return Table(
         "Control variates: division of the marking's squared error, and multiple of the time",
         ["net", "linear gain", "quadratic gain", "linear time", "quadratic time"],
@@ -141,18 +138,27 @@ def gradient_cost(net: pj.Net) -> float:
 
 def gradients() -> Table:
     rows = [
-        [_label(name, params), gradient_cost(build(name, params))] for name, params in CONTROLLED
+        [label(name, params), gradient_cost(build(name, params))] for name, params in CONTROLLED
     ]
     return Table("Simulation: the gradient for all rates", ["net", "x the value's time"], rows)
 
 
-def discrete_tank() -> Table:
-    net, hours = pj.example("tank_gspn"), np.arange(100, 1001, 100)
-    timing = timed(lambda: pj.sim.transient(net, hours, key=0, replicas=100_000))
-    rows = [["tank_gspn", timing.best, timing.first - timing.best]]
-    return Table("Immediate transitions: 100,000 runs", ["net", "seconds", "compile s"], rows)
+def coverage(keys: int = 100) -> Table:
+    rows: list[list[Cell]] = []
+    for name, params in COVERED:
+        net = build(name, params)
+        exact = jax.device_get(pj.exact.steady(net))
+        counts = dict.fromkeys(exact, 0)
+        for key in range(keys):
+            estimate = jax.device_get(pj.sim.steady(net, key=key, replicas=512))
+            for quantity in counts:
+                low, high = estimate.interval(quantity)
+                counts[quantity] += int(low <= exact[quantity] <= high)
+        rows.append([label(name, params), np.mean([*counts.values()]), min(counts.values())])
+    title = f"Of {keys} keys, those whose 95% interval covers the exact value, at 512 replicas"
+    return Table(title, ["net", "mean over quantities", "worst quantity"], rows)
 
 
 def run() -> Iterator[Table]:
-    for table in against_c, growth, control_variates, gradients, discrete_tank:
+    for table in against_c, growth, control_variates, coverage, gradients:
         yield table()

@@ -12,10 +12,10 @@ from scipy.linalg import block_diag
 from petrijax import fluid, ode
 from petrijax.compiling import jit_with_options
 from petrijax.errors import AnalysisError, ModelError
-from petrijax.fit.target import Fit, one_number, read_target
+from petrijax.fit.target import Fit, read_target
 from petrijax.fluid.equation import ContinuousNet
 from petrijax.fluid.questions import result_at
-from petrijax.model import Net, check_times
+from petrijax.model import Net, check_times, one_number
 from petrijax.results import Result
 
 _PATH_POINTS = 201

@@ -13,8 +13,8 @@ from scipy.special import chdtrc
 
 from petrijax.engines import pose
 from petrijax.errors import AnalysisError, ModelError, listing
-from petrijax.fit.descent import Descent
-from petrijax.fit.misfit import Misfit, Point, Unknowns, checked_observations
+from petrijax.fit.descent import Descent, Point, check_optimizer
+from petrijax.fit.misfit import Misfit, Unknowns, checked_observations
 from petrijax.fit.observations import Observations, read_observations
 from petrijax.fit.uncertainty import Neighbourhood, examine
 from petrijax.model import Net
@@ -100,8 +100,7 @@ def params(
             of the Gauss-Newton search.
         options: the engine's own, such as `key` or `replicas`.
     """
-    if not (optimizer is None or isinstance(optimizer, optax.GradientTransformation)):
-        raise ModelError(f"optimizer must be like optax.adam(0.05), got {optimizer!r:.60}")
+    check_optimizer(optimizer)
     if steps is not None and not (optimizer and isinstance(steps, int | np.integer) and steps > 0):
         raise ModelError(f"steps must be a whole number, and go with optimizer=; got {steps!r:.60}")
     values, own_times, own_errors = _unpacked(observed, net)

@@ -10,10 +10,16 @@ from jaxtyping import Array, Float
 from scipy.optimize import least_squares
 
 from petrijax.compiling import jit_with_options
+from petrijax.errors import ModelError
 
 Point = Float[np.ndarray, " unknowns"]
 
 _POLISHING_STEPS = 60
+
+
+def check_optimizer(optimizer: Any) -> None:
+    if not (optimizer is None or isinstance(optimizer, optax.GradientTransformation)):
+        raise ModelError(f"optimizer must be like optax.adam(0.05), got {optimizer!r:.60}")
 
 
 class Objective(Protocol):

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from petrijax import fluid, ode
+from petrijax.arithmetic import rounding
 from petrijax.compiling import jit_with_options
 from petrijax.errors import AnalysisError
 from petrijax.fit.target import Fit, Target, read_target
@@ -67,7 +68,7 @@ def _is_singular(incidence: np.ndarray, slopes: Float[np.ndarray, "transitions p
     sizes = (np.abs(incidence) @ np.abs(slopes)).sum(axis=1, keepdims=True)
     jacobian = incidence @ slopes @ incidence / np.where(sizes > 0, sizes, 1)
     rank = np.linalg.matrix_rank
-    return rank(jacobian, tol=16 * ode.rounding()) < rank(incidence)
+    return rank(jacobian, tol=16 * rounding()) < rank(incidence)
 
 
 def _corrected_on_a_continuum(

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from petrijax import structure
 from petrijax.errors import AnalysisError, ModelError, listing, suggest
-from petrijax.fit.target import Fit, Target, one_number, read_target
-from petrijax.model import Net
+from petrijax.fit.target import Fit, Target, read_target
+from petrijax.model import Net, one_number
 from petrijax.results import Result
 
 # Both the ties between regions and the choices of free places can be exponentially many.
@@ -69,7 +69,7 @@ def homothety(
     _check_conditions(aim)
     is_free, low, high = _choose_scaling(aim, free)
     middle = (low + high) / 2 if high < np.inf else 2 * low or 1.0
-    alpha = middle if alpha is None else one_number(alpha, "alpha")
+    alpha = middle if alpha is None else float(one_number(alpha, "alpha"))
     if not (low * (1 - _SLACK) <= alpha <= high * (1 + _SLACK) and 0 < alpha < np.inf):
         raise ModelError(
             f"alpha must lie between {low:.6g} and {high:.6g} to put the target in the initial "

@@ -9,7 +9,7 @@ import optax
 from jaxtyping import Array, Float
 
 from petrijax.errors import AnalysisError, ModelError
-from petrijax.fit.descent import Descent
+from petrijax.fit.descent import Descent, check_optimizer
 from petrijax.fit.objective import Settling, Steering, scaled
 from petrijax.fit.target import Fit, Target, read_target
 from petrijax.fluid.schedule import Schedule, read_schedule
@@ -78,8 +78,7 @@ def speeds(
     for name, count in {"phases": phases, "steps": 1 if steps is None else steps}.items():
         if not isinstance(count, int | np.integer) or count < 1:
             raise ModelError(f"{name} must be a whole number of 1 or more, got {count!r:.60}")
-    if not (optimizer is None or isinstance(optimizer, optax.GradientTransformation)):
-        raise ModelError(f"optimizer must be like optax.adam(0.05), got {optimizer!r:.60}")
+    check_optimizer(optimizer)
     search = _Search(aim, start, optimizer, steps)
 
     found = search.best(phases)

@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.linalg import null_space
 
-from petrijax import fluid, ode
+from petrijax import fluid
+from petrijax.arithmetic import rounding
 from petrijax.errors import AnalysisError, ModelError, is_traced
 from petrijax.fluid.equation import ContinuousNet
 from petrijax.fluid.questions import continuous_net
-from petrijax.model import Net, float_array
+from petrijax.model import Net
 from petrijax.results import Quantities, Result
 from petrijax.tables import Table, Tabular
 
@@ -91,7 +92,7 @@ def read_target(net: Net, target: Result) -> Target:
     for name in np.array(net.places + net.transitions)[~np.isfinite(values)]:
         raise ModelError(f"the target's value for {str(name)!r} is not a finite number")
 
-    noise = np.sum((16 * ode.rounding() * values) ** 2)
+    noise = np.sum((16 * rounding() * values) ** 2)
     if (stderr := getattr(target, "stderr", None)) is not None:
         noise += np.nansum(np.concatenate([stderr.marking, stderr.throughput]) ** 2)
     aim = Target(net, equation, marking, np.maximum(throughput, 0), float(noise))
@@ -104,13 +105,6 @@ def read_target(net: Net, target: Result) -> Target:
             f"law that covers place {net.places[np.argmax(gaps)]!r}"
         )
     return aim._replace(marking=np.maximum(marking, 0))
-
-
-def one_number(value: Any, what: str) -> float:
-    number = float_array(value, what)
-    if number.ndim:
-        raise ModelError(f"{what} must be one number, got the shape {number.shape}")
-    return float(number)
 
 
 class Fit(Tabular):

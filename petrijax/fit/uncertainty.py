@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 
-from petrijax import ode
+from petrijax.arithmetic import rounding
 from petrijax.errors import AnalysisError
-from petrijax.fit.misfit import Misfit, Point
+from petrijax.fit.descent import Point
+from petrijax.fit.misfit import Misfit
 
 _NOISE_MARGIN = 3  # a simulated slope within this many standard errors of zero counts as none
 _INVOLVED = 0.1  # a parameter's share in a blind direction
@@ -70,5 +71,5 @@ def _seen_directions(
     mean = elasticities.mean(axis=0)
     _, values, directions = np.linalg.svd(mean, full_matrices=False)
     noise = np.linalg.norm((elasticities - mean) @ directions.T, axis=(0, 1)) / len(elasticities)
-    rounding = max(1e-6, 100 * ode.rounding()) * max(values[0], 1e-2)
-    return directions[values > np.maximum(rounding, _NOISE_MARGIN * noise)].T
+    blur = max(1e-6, 100 * rounding()) * max(values[0], 1e-2)
+    return directions[values > np.maximum(blur, _NOISE_MARGIN * noise)].T

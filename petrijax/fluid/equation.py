@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from petrijax import ode
-from petrijax.errors import AnalysisError
+from petrijax.arithmetic import rounding
 from petrijax.model import CompiledNet, Wiring
 
 Marking = Float[Array, " places"]
@@ -99,39 +99,18 @@ class ContinuousNet(ode.System):
     def _overdraws(self, y: Marking) -> Bool[Array, " transitions"]:
         """Which transitions go on taking from a place that has run dry."""
         change = jnp.asarray(self.directions, float) * self.flows(y)[None, :]
-        is_overdrawn = (y <= 0) & (
-            change.sum(axis=1) < -ode.rounding() * jnp.abs(change).sum(axis=1)
-        )
+        is_overdrawn = (y <= 0) & (change.sum(axis=1) < -rounding() * jnp.abs(change).sum(axis=1))
         return (is_overdrawn[:, None] & (change < 0)).any(axis=0)
 
     def _runs_backwards(self, y: Marking) -> Bool[Array, " transitions"]:
         """Which hazards are negative by more than an error in the marking could explain."""
         flows, slopes = ode.flows_and_slopes(self, y)
-        margin = ode.rounding() ** 0.5 * jnp.abs(slopes) @ (1 + jnp.abs(y))
+        margin = rounding() ** 0.5 * jnp.abs(slopes) @ (1 + jnp.abs(y))
         return hazards(self.net.wiring) & (flows < -margin)
 
 
 def hazards(wiring: Wiring) -> Bool[np.ndarray, " transitions"]:
     return np.array([rule.kind == "hazard" for rule in wiring.rules], bool)
-
-
-def check_continuous(wiring: Wiring) -> None:
-    """Refuse a net that has no continuous meaning."""
-    for name in wiring.names.levels:
-        raise AnalysisError(
-            f"the continuous net has no fluid places such as {name!r}; use pj.sim (--engine sim)"
-        )
-    for name, rule in zip(wiring.names.transitions, wiring.rules, strict=True):
-        features = {
-            "is immediate": rule.kind == "weight",
-            "has an inhibitor arc": rule.inhibitors,
-            "has a guard": rule.guard,
-        }
-        for feature in filter(features.get, features):
-            raise AnalysisError(
-                f"transition {name!r} {feature}, which has no meaning in the continuous net; "
-                + _OTHER_ENGINES
-            )
 
 
 @lru_cache(maxsize=64)

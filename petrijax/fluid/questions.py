@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 from petrijax import ode
 from petrijax.compiling import jit_with_options
 from petrijax.errors import fail_if
-from petrijax.fluid.equation import ContinuousNet, Marking, check_continuous, failure_messages
+from petrijax.fluid.equation import ContinuousNet, Marking, failure_messages
 from petrijax.fluid.schedule import Schedule, read_schedule
-from petrijax.model import Net, check_times
+from petrijax.model import Net, check_continuous, check_times
 from petrijax.results import Result
 
 

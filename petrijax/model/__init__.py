@@ -1,6 +1,13 @@
 """What a net is and means. Everything else in petrijax builds on this package."""
 
-from petrijax.model.arguments import check_times, float_array, vector_by_name
+from petrijax.model.arguments import (
+    check_devices,
+    check_times,
+    float_array,
+    one_number,
+    vector_by_name,
+)
+from petrijax.model.checks import check_continuous
 from petrijax.model.compiled import CompiledNet, State
 from petrijax.model.declaration import Names
 from petrijax.model.net import Net
@@ -13,7 +20,10 @@ __all__ = [
     "Rule",
     "State",
     "Wiring",
+    "check_continuous",
+    "check_devices",
     "check_times",
     "float_array",
+    "one_number",
     "vector_by_name",
 ]

@@ -21,6 +21,13 @@ def float_array(values: Any, what: str) -> Float[Array, "..."]:
         raise ModelError(f"{what} must be numbers, got {values!r:.60}") from None
 
 
+def one_number(value: Any, what: str) -> Float[Array, ""]:
+    number = float_array(value, what)
+    if number.ndim:
+        raise ModelError(f"{what} must be one number, got the shape {number.shape}")
+    return number
+
+
 def vector_by_name(
     values: Any, names: Sequence[str], defaults: Any, what: str
 ) -> Float[Array, " names"]:
@@ -44,6 +51,17 @@ def check_times(times: Any) -> Float[Array, " times"]:
     return fail_if(
         vector.reshape(-1), ~valid, "times must be finite and not negative", error=ModelError
     )
+
+
+def check_devices(devices: Any) -> tuple[Any, ...]:
+    """The devices of a list or a mesh; none for `None`."""
+    if devices is None:
+        return ()
+    chosen = tuple(np.ravel(getattr(devices, "devices", devices)))
+    are_devices = all(isinstance(device, jax.Device) for device in chosen)
+    if not (chosen and are_devices and len(set(chosen)) == len(chosen)):
+        raise ModelError(f"devices must be distinct ones of jax.devices(), got {devices!r:.60}")
+    return chosen
 
 
 def warn_of_single_precision() -> None:

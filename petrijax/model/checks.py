@@ -1,4 +1,4 @@
-"""The values that a net's numbers may take."""
+"""The values that a net's numbers may take, and the nets that have a continuous meaning."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from petrijax.errors import ModelError, fail_if, is_traced
+from petrijax.errors import AnalysisError, ModelError, fail_if, is_traced
 from petrijax.model.arguments import float_array
 from petrijax.model.compiled import CompiledNet
 from petrijax.model.declaration import Declaration
+from petrijax.model.wiring import Wiring
 
 
 class _Demand(NamedTuple):
@@ -54,3 +55,22 @@ def _demands(net: CompiledNet, declaration: Declaration) -> Iterator[_Demand]:
     owners = [f"fluid place {name!r}: its level" for name in net.names.levels]
     is_within = (net.low <= net.levels) & (net.levels <= net.high) & (abs(net.levels) < np.inf)
     yield _Demand(net.levels, is_within, owners, "finite and within its min and max")
+
+
+def check_continuous(wiring: Wiring) -> None:
+    """Refuse a net that has no continuous meaning."""
+    for name in wiring.names.levels:
+        raise AnalysisError(
+            f"the continuous net has no fluid places such as {name!r}; use pj.sim (--engine sim)"
+        )
+    for name, rule in zip(wiring.names.transitions, wiring.rules, strict=True):
+        features = {
+            "is immediate": rule.kind == "weight",
+            "has an inhibitor arc": rule.inhibitors,
+            "has a guard": rule.guard,
+        }
+        for feature in filter(features.get, features):
+            raise AnalysisError(
+                f"transition {name!r} {feature}, which has no meaning in the continuous net; "
+                "use pj.exact or pj.sim (--engine exact or sim)"
+            )

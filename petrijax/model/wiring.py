@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
+from scipy.linalg import qr
 
 from petrijax.errors import ModelError, located
 from petrijax.model.declaration import Declaration, Flow, Kind, Names, Static, Transition
@@ -97,6 +98,15 @@ class Wiring(Static):
             )
             for shape, rules in alike.items()
         )
+
+    @cached_property
+    def free_places(self) -> tuple[int, ...]:
+        """Places that determine all the others through the conservation laws."""
+        if not self.incidence.any():
+            return ()
+        triangle, order = qr(self.incidence.T.astype(float), mode="r", pivoting=True)
+        pivots = abs(np.diag(triangle))
+        return tuple(sorted(order[: np.count_nonzero(pivots > 1e-10 * pivots[0])].tolist()))
 
     def expression(self, text: str) -> Expression:
         """Parse a user's expression, or a measure's name, against this net."""

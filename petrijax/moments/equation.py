@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from scipy.linalg import qr
 
 from petrijax import ode
 from petrijax.model import CompiledNet, Wiring
@@ -30,7 +29,7 @@ def coordinates(wiring: Wiring) -> Coordinates:
     incidence = wiring.incidence.astype(float)
     if not incidence.any():
         return Coordinates(incidence[:0], incidence[:, :0])
-    free = np.sort(qr(incidence.T, mode="r", pivoting=True)[1][: np.linalg.matrix_rank(incidence)])
+    free = list(wiring.free_places)
     slopes = incidence @ np.linalg.pinv(incidence[free])
     # Places that move together must get equal slopes, to the last bit.
     tidy = np.round(slopes * 5040) / 5040

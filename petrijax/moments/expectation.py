@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from petrijax import ode
+from petrijax.arithmetic import rounding
 from petrijax.model import CompiledNet, Wiring
 from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import (
@@ -103,7 +103,7 @@ class Expectation:
         point = inner.mean
         if self.off_zero:
             is_place = jnp.array([isinstance(atom, Name) for atom in atoms])
-            point = jnp.where(is_place, jnp.maximum(point, ode.rounding() ** 2), point)
+            point = jnp.where(is_place, jnp.maximum(point, rounding() ** 2), point)
         (value, gradient), push = jax.linearize(jax.value_and_grad(function), point)
         joint = inner.slope @ self.covariance @ inner.slope.T + jnp.diag(inner.noise)
         back = inner.mean - point

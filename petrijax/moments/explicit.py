@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from petrijax import ode
+from petrijax.arithmetic import rounding
 from petrijax.moments.equation import MomentEquation, State
 
 _MAX_STEPS = 16**4  # DirectAdjoint nests a loop for each power of 16
@@ -114,4 +115,4 @@ def _paces(equation: MomentEquation, y: State) -> tuple[Array, Array]:
 
 
 def _tolerance() -> float:
-    return max(1e-9, ode.rounding() / 2)
+    return max(1e-9, rounding() / 2)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from petrijax import ode
+from petrijax.arithmetic import rounding
 from petrijax.model import CompiledNet, Rule, Wiring
 from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import names_in
@@ -77,7 +77,7 @@ def _busy_servers(net: CompiledNet, places: Normal, covariance: Covariance) -> N
 
 def _in_series(first: Normal, second: Normal) -> Normal:
     """1 / (1/first + 1/second): a smooth stand-in for the minimum, which vanishes with either."""
-    total = first.mean + second.mean + ode.rounding() ** 2
+    total = first.mean + second.mean + rounding() ** 2
     by_first, by_second = second.mean / total, first.mean / total
     slope = by_first[:, None] ** 2 * first.slope + by_second[:, None] ** 2 * second.slope
     return Normal(first.mean * by_first, slope, first.noise)
@@ -118,6 +118,6 @@ def negative_hazards(net: CompiledNet, marking: Float[Array, " places"]) -> Bool
     def rates(marking: Array) -> Array:
         return net.at(marking, continuous=True).rates()
 
-    margin = ode.rounding() ** 0.5 * (1 + jnp.abs(marking))
+    margin = rounding() ** 0.5 * (1 + jnp.abs(marking))
     is_negative = rates(marking) < -jnp.abs(jax.jacfwd(rates)(marking)) @ margin
     return is_negative & (net.at(marking, continuous=True).degrees() >= 1)

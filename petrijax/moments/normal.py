@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from petrijax import ode
+from petrijax.arithmetic import rounding
 
 Covariance = Float[Array, "free free"]  # of the places that determine all the others
 
@@ -38,7 +38,7 @@ class Normal(NamedTuple):
 
 def least_spread() -> float:
     """So many tokens are too few to show in a result, and too many to be a rounding error."""
-    return ode.rounding() ** 0.75
+    return rounding() ** 0.75
 
 
 def select(condition: Any, chosen: Normal, otherwise: Normal) -> Normal:
@@ -77,7 +77,7 @@ def kept_positive(value: Normal, knee: Normal) -> Normal:
     A normal distribution has weight on negative tokens, which could make a flow run backwards.
     """
     is_below = value.mean < knee.mean
-    ratio = knee.mean / jnp.where(is_below, 2 * knee.mean - value.mean + ode.rounding() ** 2, 1)
+    ratio = knee.mean / jnp.where(is_below, 2 * knee.mean - value.mean + rounding() ** 2, 1)
     by_knee, by_value = 2 * ratio * (1 - ratio), ratio**2
     slope = by_knee[..., None] * knee.slope + by_value[..., None] * value.slope
     return select(is_below, Normal(ratio * knee.mean, slope, value.noise), value)

@@ -11,8 +11,7 @@ from jaxtyping import Array, Bool, Float
 from petrijax import ode
 from petrijax.compiling import jit_with_options
 from petrijax.errors import AnalysisError, fail_if
-from petrijax.fluid import check_continuous
-from petrijax.model import Net, check_times
+from petrijax.model import Net, check_continuous, check_times
 from petrijax.moments import explicit, firing
 from petrijax.moments.equation import MomentEquation, State, coordinates, failure_messages
 from petrijax.moments.expectation import Expectation, jumps

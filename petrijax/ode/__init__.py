@@ -6,7 +6,7 @@ The deterministic engines describe their equation as a `System` and ask for its 
 
 from petrijax.ode.derivatives import limit, trajectory, value_first
 from petrijax.ode.integration import Outcome, Status
-from petrijax.ode.system import System, flows_and_slopes, rounding
+from petrijax.ode.system import System, flows_and_slopes
 
 __all__ = [
     "Outcome",
@@ -14,7 +14,6 @@ __all__ = [
     "System",
     "flows_and_slopes",
     "limit",
-    "rounding",
     "trajectory",
     "value_first",
 ]

@@ -10,14 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 from scipy.linalg import null_space
 
+from petrijax.arithmetic import largest, rounding
 from petrijax.ode.rosenbrock import FLOOR, HALTED, Rosenbrock, SystemTerm, is_huge
 from petrijax.ode.system import (
     Linearisation,
     State,
     System,
-    largest,
     linearise,
-    rounding,
     shortest_time,
 )
 

@@ -11,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from petrijax.arithmetic import largest, rounding
 from petrijax.ode.system import (
     Linearisation,
     State,
     System,
-    largest,
     linearise,
-    rounding,
     with_value,
 )
 

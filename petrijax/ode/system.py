@@ -9,16 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from petrijax.arithmetic import rounding
+
 State = Float[Array, " state"]
-
-
-def rounding() -> float:
-    """The relative size under which a difference is put down to rounding."""
-    return 16 * float(jnp.finfo(jnp.result_type(float)).eps)
-
-
-def largest() -> float:
-    return float(jnp.finfo(jnp.result_type(float)).max)
 
 
 def with_value(x: Array, value: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from petrijax.errors import ModelError, fail_if
-from petrijax.model import Wiring, float_array
+from petrijax.model import Wiring, check_devices, one_number
 from petrijax.sim.blocks import Layout, block_size
 
 MAX_EVENTS = 10_000_000  # the default for each replica
@@ -31,9 +31,7 @@ def check_amount(value: Any, what: str, throw: bool, may_be_zero: bool = False) 
     """A finite positive number, which may be traced; `None` stays as it is."""
     if value is None:
         return None
-    number = float_array(value, what)
-    if number.ndim:
-        raise ModelError(f"{what} must be one number, got the shape {number.shape}")
+    number = one_number(value, what)
     is_valid = ((number >= 0) if may_be_zero else (number > 0)) & (number < np.inf)
     demand = f"{what} must be finite and {'not negative' if may_be_zero else 'positive'}"
     if isinstance(number, np.ndarray):
@@ -42,10 +40,7 @@ def check_amount(value: Any, what: str, throw: bool, may_be_zero: bool = False) 
 
 
 def check_layout(wiring: Wiring, replicas: int, block: Any = None, devices: Any = None) -> Layout:
-    chosen = () if devices is None else tuple(np.ravel(getattr(devices, "devices", devices)))
-    are_devices = all(isinstance(device, jax.Device) for device in chosen)
-    if devices is not None and not (chosen and are_devices and len(set(chosen)) == len(chosen)):
-        raise ModelError(f"devices must be distinct ones of jax.devices(), got {devices!r:.60}")
+    chosen = check_devices(devices)
     if block is not None:
         return Layout(check_count(block, "block"), chosen)
     platform = chosen[0].platform if chosen else jax.default_backend()

@@ -5,12 +5,10 @@ Here g is the tokens of a place or, for quadratic controls, the product of two p
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, Bool, Float
 
 from petrijax.errors import ModelError, listing
@@ -40,7 +38,8 @@ class Controls:
         """
         if not isinstance(kind, str) or kind not in _KINDS:
             raise ModelError(f"controls must be one of {listing(_KINDS)}; got {kind!r:.60}")
-        places = () if kind == "none" else _independent_places(wiring)
+        is_huge = min(len(wiring.names.places), len(wiring.rules)) > 2 * _MOST_CONTROLS
+        places = () if kind == "none" or is_huge else wiring.free_places
         plain_sums = 2 * len(wiring.names.places) + len(wiring.rules)
         pays = is_long and len(places) * len(wiring.rules) <= 4 * plain_sums
         most = min(max(replicas // _REPLICAS_PER_CONTROL - 2, 0), _MOST_CONTROLS)
@@ -126,13 +125,3 @@ class Controls:
 
 def _apply(matrix: Array | np.ndarray, rows: Array) -> Array:
     return jnp.matmul(matrix, rows, precision="highest")
-
-
-@lru_cache(maxsize=64)
-def _independent_places(wiring: Wiring) -> tuple[int, ...]:
-    """Places whose rows of the incidence matrix are a basis of them all; none on a huge net."""
-    if not 0 < min(wiring.incidence.shape) <= 2 * _MOST_CONTROLS:
-        return ()
-    triangle, order = scipy.linalg.qr(wiring.incidence.T.astype(float), mode="r", pivoting=True)
-    pivots = abs(np.diag(triangle))
-    return tuple(sorted(order[: np.count_nonzero(pivots > 1e-10 * pivots[0])].tolist()))

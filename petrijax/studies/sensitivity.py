@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from petrijax.engines import Question, pose
 from petrijax.errors import AnalysisError, ModelError, located
-from petrijax.model import Net, float_array
+from petrijax.model import Net, one_number
 from petrijax.model.expressions import names_in
 from petrijax.progress import progress
 from petrijax.tables import Cell, Table, Tabular
@@ -95,8 +95,8 @@ def sensitivities(
         up: take it from the reliability of this condition instead, as "mttf" or "availability".
         options: the engine's own. Simulation makes eight runs, each of `replicas` replicas.
     """
-    if time is not None and float_array(time, "time").ndim:
-        raise ModelError(f"time must be one number, got {time!r:.60}")
+    if time is not None:
+        one_number(time, "time")
     if engine == "sim":
         options.setdefault("replicas", _REPLICAS)
     question = pose(net, engine, time, up, options)

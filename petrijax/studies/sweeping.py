@@ -8,13 +8,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from petrijax.engines import pose
-from petrijax.errors import ModelError, UnknownNameError, suggest
-from petrijax.model import Net
+from petrijax.errors import UnknownNameError, suggest
+from petrijax.model import Net, check_devices
 from petrijax.progress import progress
 from petrijax.studies.journal import Journal
 from petrijax.studies.plan import Batch, Plan, make_plan
@@ -163,7 +162,7 @@ def sweep(
         devices: JAX devices to spread the points over, or a simulation's replicas.
         options: the engine's own, such as `replicas` or `max_states`.
     """
-    chosen = _checked_devices(devices)
+    chosen = check_devices(devices)
     if chosen and engine == "sim":
         options["devices"] = chosen
     plan = make_plan(net, grid, pose(net, engine, times, up, options), quantities)
@@ -194,12 +193,3 @@ def sweep(
         warnings.warn(f"{failures:,} of {done:,} points failed; the first: {first}", stacklevel=2)
     shape = done, 1 + math.prod(plan.point_shape)
     return Sweep(plan, np.asarray(records).reshape(shape), tuple(reasons), failures)
-
-
-def _checked_devices(devices: Any) -> tuple[Any, ...]:
-    if devices is None:
-        return ()
-    chosen = tuple(np.ravel(getattr(devices, "devices", devices)))
-    if not chosen or len(set(chosen) & set(jax.devices())) < len(chosen):
-        raise ModelError(f"devices must be distinct ones of jax.devices(), got {devices!r:.60}")
-    return chosen

@@ -14,10 +14,11 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.integrate import RK45
 
+from petrijax.arithmetic import rounding
 from petrijax.sim.firing import PerReplica, total
 from petrijax.sim.hybrid.events import Watch, highest, lowest
 from petrijax.sim.hybrid.flows import velocity
-from petrijax.sim.hybrid.modes import Flags, Mode, Rows, once, rounding, select, with_row
+from petrijax.sim.hybrid.modes import Flags, Mode, Rows, once, select, with_row
 from petrijax.sim.hybrid.straight import Move
 
 _NODES = 3  # of Gauss's rule, which is then of a higher order than the step

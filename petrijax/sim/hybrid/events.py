@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
+from petrijax.arithmetic import rounding
 from petrijax.sim.firing import PerReplica
-from petrijax.sim.hybrid.modes import Flags, Mode, Rows, once, rounding
+from petrijax.sim.hybrid.modes import Flags, Mode, Rows, once
 
-PerEdge = Float[Array, "edges replicas"]
 Path = Callable[[PerReplica | float], Rows]  # the levels after a share of the step
 
 _PROBES = np.linspace(0, 1, 5)

@@ -15,6 +15,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, Float
 
+from petrijax.arithmetic import largest, rounding
 from petrijax.model import CompiledNet, State
 from petrijax.sim.firing import Marking, PerReplica, state_of
 from petrijax.sim.hybrid.switches import SwitchedWiring
@@ -24,14 +25,9 @@ Flags = Bool[Array, " replicas"]
 Rows = tuple[PerReplica, ...]  # one for each level, edge or flow; they fuse better than a matrix
 
 
-def rounding() -> float:
-    """Numbers that differ by this share of their size count as equal."""
-    return 16 * float(jnp.finfo(jnp.result_type(float)).eps)
-
-
 def limit() -> float:
     """A level this large counts as infinite. Its square can still be summed."""
-    return float(jnp.finfo(jnp.result_type(float)).max) ** 0.4
+    return largest() ** 0.4
 
 
 @jax.jit
