@@ -1,26 +1,30 @@
 """How long each method takes to give every mean marking to a given accuracy."""
 
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 import petrijax as pj
-from benchmarks.harness import label, timed
+from benchmarks.harness import Timing, label, timed
 from petrijax.tables import Cell
 
 NETS = [("manufacturing", {"k": 4}), ("workshop", {"k": 10}), ("kanban", {"t": 3})]
 APPROXIMATED = {"manufacturing": [1, 4], "workshop": [1, 4, 8], "julvez": [1, 4]}
-PRECISIONS = [1e-3, 3e-4]
+PRECISIONS = [1e-2, 1e-3]
 
 
-def methods(net: pj.Net) -> Iterator[tuple[str, Callable[[], pj.Result]]]:
-    for engine in ("exact", "fluid", "moments"):
-        yield engine, partial(getattr(pj, engine).steady, net)
-    for precision, controls in itertools.product(PRECISIONS, ("none", "linear", "quadratic")):
-        options = {"key": 0, "precision": precision, "controls": controls, "budget": 1e10}
-        yield f"sim to {precision:.2%}, controls {controls}", partial(pj.sim.steady, net, **options)
+def methods(net: pj.Net) -> Iterator[tuple[str, Timing]]:
+    """The first call of the exact engine is its work; for the others it is compiling."""
+    yield "exact", timed(partial(pj.exact.steady, net), repeats=0)
+    for engine in ("fluid", "moments"):
+        yield engine, timed(partial(getattr(pj, engine).steady, net))
+    for controls in ("none", "linear", "quadratic"):
+        simulate = partial(pj.sim.steady, net, key=0, controls=controls, budget=1e10)
+        simulate(precision=1)
+        for precision in PRECISIONS:
+            timing = timed(partial(simulate, precision=precision), repeats=0)
+            yield f"sim to {precision:.1%}, controls {controls}", timing
 
 
 def run() -> Iterator[pj.Table]:
@@ -28,11 +32,9 @@ def run() -> Iterator[pj.Table]:
     rows: dict[str, list[Cell]] = {}
     for net in nets.values():
         truth = None
-        for name, method in methods(net):
-            result, first, best = timed(method, repeats=1)
+        for name, (result, _, seconds) in methods(net):
             truth = result if truth is None else truth
             error = np.abs(result.marking / truth.marking - 1).max()
-            seconds = first if name == "exact" else best  # exploring is its work, not compiling
             rows.setdefault(name, [name]).extend(
                 [float(f"{seconds:.2g}"), float(f"{100 * error:.2g}")]
             )

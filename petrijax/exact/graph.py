@@ -10,23 +10,16 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from petrijax.errors import AnalysisError, ModelError, is_traced, listing
 from petrijax.exact.host import on_host
 from petrijax.exact.search import Graph, Markings, default_limit, explore
-from petrijax.model import CompiledNet, State, Wiring
+from petrijax.model import CompiledNet, Wiring
 from petrijax.model.expressions import Call, Expression, Number, names_in
 
 # The room for markings in a graph that is built at run time, unless `max_states` is given.
 RUN_TIME_STATES = 10_000
-
-
-def activity(state: State) -> Float[Array, "transitions markings"]:
-    """What competes in each marking: weights where it is vanishing, and otherwise rates."""
-    if not state.net.wiring.immediate:
-        return state.rates()
-    return state.xp.where(state.vanishing(), state.weights(), state.rates())
 
 
 def limit_for(net: CompiledNet, max_states: int | None) -> int:
@@ -104,7 +97,7 @@ def _explore_values(wiring: Wiring, initial: tuple[int, ...], values: Any, limit
     nets = [_host_net(wiring, initial, rates, params) for rates, params in values]
 
     def moves(markings: Markings) -> Bool[np.ndarray, "transitions markings"]:
-        return np.any([activity(net.at(markings)) > 0 for net in nets], axis=0)
+        return np.any([net.at(markings).intensities() > 0 for net in nets], axis=0)
 
     return explore(wiring, np.array(initial, np.int64), moves, limit)
 

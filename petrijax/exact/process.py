@@ -12,7 +12,6 @@ from scipy.sparse import csr_array
 
 from petrijax.errors import AnalysisError, ModelError, fail_if, is_traced, listing
 from petrijax.exact.columns import Columns
-from petrijax.exact.graph import activity
 from petrijax.exact.jumps import Jumps, rate_matrix
 from petrijax.exact.markov import AnyJumps, settle
 from petrijax.exact.search import Graph, block_size
@@ -70,7 +69,7 @@ class Process:
         self.counted: Mask = reached & tangible
         self.faults = Faults(
             self._anywhere(reached & unsound, _invalid),
-            self._anywhere(reached & trapped, lambda state: activity(state) > 0),
+            self._anywhere(reached & trapped, lambda state: state.intensities() > 0),
         )
 
     def values(self, quantity: Quantity) -> Real[Array, "*rows states"]:
@@ -123,7 +122,7 @@ class Process:
         for columns, state in self._blocks():
             rows = range(size)[columns]
             edges = slice(*np.searchsorted(source, np.array([rows.start, rows.stop], np.int32)))
-            values = np.asarray(activity(state))
+            values = np.asarray(state.intensities())
             rates = values[transition[edges], source[edges] - rows.start]
             rates[rates == np.inf] = 0
             block = rate_matrix(source[edges], target[edges], rates, rows, size)
@@ -144,9 +143,9 @@ class Process:
         return jumps, _invalid(state).any(axis=0)
 
     def _activity(self, state: State) -> Float[Array, "transitions markings"]:
-        """`activity`, made finite."""
+        """The intensities, made finite."""
         if not any(rule.law for rule in self.net.wiring.rules):
-            return self.xp.nan_to_num(activity(state), posinf=0)
+            return self.xp.nan_to_num(state.intensities(), posinf=0)
         rates, weights = (self._finite(each, state) for each in (State.rates, State.weights))
         return self.xp.where(state.vanishing(), weights, rates)
 
@@ -177,9 +176,9 @@ class Process:
 
 def _invalid(state: State, values: Any = None) -> Bool[Array, "transitions markings"]:
     """Where a rate or weight is not a number to race with, or no weight is left to choose by."""
-    values = activity(state) if values is None else values
+    values = state.intensities() if values is None else values
     invalid = ~((values >= 0) & (values < np.inf))
-    if immediate := state.net.wiring.immediate:
-        is_immediate = np.isin(np.arange(len(values)), immediate)[:, None]
+    if state.net.wiring.immediate:
+        is_immediate = state.net.wiring.is_immediate[:, None]
         invalid |= is_immediate & state.enablings() & ~(values > 0).any(axis=0)
     return invalid

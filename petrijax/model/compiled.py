@@ -142,6 +142,12 @@ class State:
 
         return self._for_all(weight)
 
+    def intensities(self) -> Float[Array, "transitions *batch"]:
+        """What the next firing is chosen in proportion to: weights if vanishing, else rates."""
+        if not self.net.wiring.immediate:
+            return self.rates()
+        return self.xp.where(self.vanishing(), self.weights(), self.rates())
+
     def vanishing(self) -> Bool[Array, "*batch"]:
         """Whether an immediate transition is enabled, so that no time passes here."""
         return self._any_enabled(self._immediate())

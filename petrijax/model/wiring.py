@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from scipy.linalg import qr
 
 from petrijax.errors import ModelError, located
@@ -98,6 +98,10 @@ class Wiring(Static):
             )
             for shape, rules in alike.items()
         )
+
+    @property
+    def is_immediate(self) -> Bool[np.ndarray, " transitions"]:
+        return np.array([rule.kind == "weight" for rule in self.rules], bool)
 
     @cached_property
     def free_places(self) -> tuple[int, ...]:

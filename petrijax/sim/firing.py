@@ -47,13 +47,6 @@ def state_of(net: CompiledNet, marking: Marking) -> State:
     return net.at(tuple(marking) if is_small else marking)
 
 
-def intensities(state: State) -> PerTransition:
-    """What the next firing is chosen in proportion to: weights if vanishing, else rates."""
-    if not state.net.wiring.immediate:
-        return state.rates()
-    return jnp.where(state.vanishing(), state.weights(), state.rates())
-
-
 def total(rows: Float[Array, "rows replicas"]) -> PerReplica:
     """The sum over the first axis. Slices fuse with their neighbours, where a reduction cannot."""
     parts = rows if len(rows) <= _MOST_UNROLLED else sum(_folded(rows))
@@ -86,10 +79,6 @@ def fire(wiring: Wiring, marking: Marking, fired: PerReplica) -> Marking:
     for transition, change in zip(transitions, changes.astype(marking.dtype), strict=True):
         marking = marking + jnp.where(fired == transition[:, None], change[:, None], 0)
     return marking
-
-
-def is_immediate(wiring: Wiring) -> Bool[np.ndarray, " transitions"]:
-    return np.isin(np.arange(len(wiring.rules)), wiring.immediate)
 
 
 def has_fired(fired: Float[Array, "..."]) -> Bool[Array, "..."]:

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from petrijax.model import CompiledNet, Wiring
 from petrijax.model.expressions import names_in
 from petrijax.sim.faults import Faults
-from petrijax.sim.firing import intensities, is_immediate, one_hot, state_of
+from petrijax.sim.firing import one_hot, state_of
 from petrijax.sim.samples import Fields, Sample
 from petrijax.sim.walk import Step
 
@@ -35,7 +35,7 @@ def scores(net: CompiledNet, step: Step, parameters: Differentiated) -> Fields:
         return {}
 
     def shares(net: CompiledNet) -> Array:
-        return intensities(state_of(net, step.marking))
+        return state_of(net, step.marking).intensities()
 
     intensity = shares(net)
     surprise = one_hot(net.wiring, step.fired).astype(float) - intensity * step.exposure
@@ -71,7 +71,7 @@ def mean_slopes(
     transitions = len(wiring.rules)
     for name in _PER_RATE:
         if name in means:
-            own = np.expand_dims(np.diag(~is_immediate(wiring)), tuple(range(1, means[name].ndim)))
+            own = np.expand_dims(np.diag(~wiring.is_immediate), tuple(range(1, means[name].ndim)))
             slopes[name] = slopes[name].at[:transitions].add(own * means[name])
     for name in _PER_PARAMETER:
         if f"partial {name}" in means:

@@ -17,8 +17,6 @@ from petrijax.sim.firing import (
     choose,
     fire,
     has_fired,
-    intensities,
-    is_immediate,
     one_hot,
     state_of,
     total,
@@ -127,7 +125,7 @@ def walk(
 
 def _step(net: CompiledNet, marking: Marking, left: PerReplica, is_real: Array, bits: Bits) -> Step:
     state = state_of(net, marking)
-    shares = intensities(state)
+    shares = state.intensities()
     has_laws = any(rule.law for rule in net.wiring.rules)
     # A wrong hazard halts its replica, in the marking where `_diagnose` will find it.
     rate = total(jnp.where(shares < 0, np.nan, shares) if has_laws else shares)
@@ -144,7 +142,7 @@ def _step(net: CompiledNet, marking: Marking, left: PerReplica, is_real: Array, 
 def _diagnose(net: CompiledNet, end: _Progress, is_real: Array, max_events: Array) -> Faults:
     """Read the faults from where the replicas stopped, which costs the loop nothing."""
     state = state_of(net, end.marking)
-    shares = intensities(state)
+    shares = state.intensities()
     is_moving = has_fired(end.fired[-1])
 
     def busy(among: Bool[Array, " replicas"]) -> Bool[Array, " transitions"]:
@@ -159,6 +157,6 @@ def _diagnose(net: CompiledNet, end: _Progress, is_real: Array, max_events: Arra
     }
     if net.wiring.immediate:
         is_stuck = state.vanishing() & (total(shares) == 0) & is_real
-        faults["weightless"] = (state.enablings() & is_stuck).any(axis=1) & is_immediate(net.wiring)
+        faults["weightless"] = (state.enablings() & is_stuck).any(axis=1) & net.wiring.is_immediate
         faults["timeless"] = busy(end.patience < 0)
     return faults

@@ -15,8 +15,6 @@ from petrijax.sim.draws import Block, uniform
 from petrijax.sim.faults import any_fault, first_faults
 from petrijax.sim.firing import (
     initial_marking,
-    intensities,
-    is_immediate,
     one_hot,
     state_of,
 )
@@ -99,9 +97,9 @@ class Averages:
             # A measure need not be finite in a marking where no time passes.
             seen["measures"] = jnp.where(step.time > 0, seen["measures"], 0)
             # Expected firings vary less than counted ones, but immediate ones have no rate.
-            flows = intensities(state_of(net, step.marking)) * step.time
+            flows = state_of(net, step.marking).intensities() * step.time
             if net.wiring.immediate:
-                flows += one_hot(net.wiring, step.fired) & is_immediate(net.wiring)[:, None]
+                flows += one_hot(net.wiring, step.fired) & net.wiring.is_immediate[:, None]
             timed = {name: values * step.time for name, values in seen.items()}
             return timed | {"flows": flows} | self.controls.integrands(net, step.marking, flows)
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from petrijax.model import CompiledNet
 from petrijax.sim.draws import Block, exponential, uniform
-from petrijax.sim.firing import Marking, PerReplica, PerTransition, choose, fire, intensities, total
+from petrijax.sim.firing import Marking, PerReplica, PerTransition, choose, fire, total
 from petrijax.sim.hybrid import curved, straight
 from petrijax.sim.hybrid.flows import velocity
 from petrijax.sim.hybrid.modes import Flags, Fluid, Mode, Rows, limit, once, select
@@ -132,10 +132,10 @@ def lost_levels(mode: Mode, speeds: Rows) -> list[Flags]:
 
 def checked_shares(mode: Mode, levels: Rows, is_exact: bool) -> tuple[PerTransition, Array]:
     """The intensities, and which are wrong by more than an error in the levels explains."""
-    shares = once(intensities(mode.at(levels)))
+    shares = once(mode.at(levels).intensities())
     slack: Array | float = 0.0
     if not is_exact and mode.wiring.degree(rule.law for rule in mode.wiring.rules):
-        slack = jnp.nan_to_num(abs(intensities(mode.at(curved.perturbed(levels))) - shares))
+        slack = jnp.nan_to_num(abs(mode.at(curved.perturbed(levels)).intensities() - shares))
     is_lawful = (shares >= -slack) & (shares < jnp.finfo(shares.dtype).max / (len(shares) + 1))
     return jnp.maximum(shares, 0), ~is_lawful
 

@@ -16,7 +16,6 @@ from petrijax.sim.firing import (
     PerReplica,
     PerTransition,
     has_fired,
-    is_immediate,
     one_hot,
     total,
 )
@@ -121,7 +120,7 @@ def fluid_walk(
     last = end.replicas
     faults = _diagnose(Mode(net, last.marking, last.fluid), end, end.passes > most_passes)
     faults["overflow"] = (last.marking > most_tokens).any(axis=1)
-    lately = None if window is None else end.lately * is_immediate(net.wiring)[:, None] / window
+    lately = None if window is None else end.lately * net.wiring.is_immediate[:, None] / window
     return Walk(last.marking, last.sums, end.events, faults, last.fluid, lately)
 
 
@@ -142,7 +141,7 @@ def _diagnose(mode: Mode, end: _Progress, is_exhausted: Bool[Array, ""]) -> Faul
     faults = {
         "runaway": is_lost.any(axis=1),
         "law": (is_wrong & last.is_halted).any(axis=1),
-        "weightless": (state.enablings() & is_weightless).any(axis=1) & is_immediate(wiring),
+        "weightless": (state.enablings() & is_weightless).any(axis=1) & wiring.is_immediate,
     }
     faults["chatter"], faults["stalled"] = culprits(end.patience < 0)
     faults["exhausted"], faults["stiff"] = culprits(last.is_busy & is_exhausted)

@@ -8,7 +8,6 @@ from jaxtyping import Bool, Float, Int
 from petrijax.errors import ModelError
 from petrijax.model import CompiledNet
 from petrijax.sim.faults import check_faults
-from petrijax.sim.firing import is_immediate
 
 Markings = Int[np.ndarray, "places markings"]
 Indices = Int[np.ndarray, " walkers"]
@@ -42,15 +41,13 @@ class Jumps(NamedTuple):
 
 def jumps_from(net: CompiledNet, markings: Markings) -> Jumps:
     state: Any = net.at(markings)  # on the host, so it answers in NumPy
-    is_vanishing, shares = state.vanishing(), state.rates()
-    if net.wiring.immediate:
-        shares = np.where(is_vanishing, state.weights(), shares)
+    is_vanishing, shares = state.vanishing(), state.intensities()
     total = shares.sum(axis=0)
     is_stuck = is_vanishing & (total == 0)
     if not (np.isfinite(total).all() and shares.min(initial=0) >= 0) or is_stuck.any():
         faults = {
             "law": ~((shares >= 0) & (shares < np.inf)).all(axis=1),
-            "weightless": state.enablings()[:, is_stuck].any(axis=1) & is_immediate(net.wiring),
+            "weightless": state.enablings()[:, is_stuck].any(axis=1) & net.wiring.is_immediate,
         }
         check_faults(None, faults, net.wiring, throw=True)
     up = state.measures()[0]

@@ -20,7 +20,6 @@ from jaxtyping import Bool, Float
 from petrijax.model import CompiledNet
 from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import COMPARISONS, Call, Expression, Name, Number, names_in
-from petrijax.sim.firing import is_immediate
 from petrijax.sim.reliability.rare.jumps import Markings
 from petrijax.sim.reliability.rare.scouting import Survey
 from petrijax.sim.reliability.systems import enabling
@@ -42,7 +41,7 @@ class Nearness:
         self._net, self._survey = net, survey
         self._home, self._seen = net.at(home), net.at(survey.markings)
         self._names = net.names.places + net.wiring.parameters
-        self._is_immediate = is_immediate(net.wiring)
+        self._is_immediate = net.wiring.is_immediate
         self._paces = survey.paces.max(axis=1)
         nothing, sizes = np.zeros(len(net.rates), bool), []
         for depth in range(_DEEPEST):
