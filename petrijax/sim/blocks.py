@@ -57,7 +57,7 @@ class Layout:
             return _pool((job, self.size), args, seed, start, stop, self.size)
         start, stop = int(start), int(stop)
         span = self.size * min(
-            -((start - stop) // (2 * _workers() * self.size)), _MOST_BLOCKS_A_CALL
+            -((start - stop) // (4 * _workers() * self.size)), _MOST_BLOCKS_A_CALL
         )
 
         def run(first: int) -> Outcome:

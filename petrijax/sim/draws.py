@@ -9,15 +9,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32, UInt64
+from jaxtyping import Array, Bool, Float, Float32, Int, UInt32, UInt64
 
 from petrijax.errors import ModelError
+from petrijax.sim.staging import once
 
 Seed = UInt32[Array, " 2"]
 # One array where JAX has 64 bits, because XLA would run the generator for each of two.
 Bits = UInt64[Array, "..."] | tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_MULTIPLIER, _LOW_HALF = np.uint32(0xD256D193), np.uint32(2**32 - 1)
+_KEY_STEPS = np.arange(10, dtype=np.uint32) * np.uint32(0x9E3779B9)
 
 
 def as_key(key: Any) -> Array:
@@ -38,26 +40,34 @@ def seed_from(key: Any) -> Seed:
     return jax.random.bits(as_key(key), (2,), np.uint32)
 
 
-def threefry(seed: Seed, x: Any, y: Any) -> tuple[Array, Array]:
-    """Threefry-2x32, JAX's own generator.
+def philox(seed: Seed, x: Any, y: Any) -> Bits:
+    """Philox-2x32 with ten rounds, by Salmon and others. The seed's second word shifts `x`.
 
-    It is written out because `jax.random` compiles its rounds to a loop on the CPU, which takes
-    longer than all the rest of a firing.
+    It is written out so that it fuses into the loop, and multiplies in 64 bits where JAX has them.
+    Threefry, JAX's default, takes three times as long on a CPU that cannot rotate vectors.
     """
-    keys = seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA)
-    x, y = jnp.asarray(x, np.uint32) + keys[0], jnp.asarray(y, np.uint32) + keys[1]
-    for group in range(1, 6):
-        for bits in _ROTATIONS[(group - 1) % 2]:
-            x = x + y
-            y = x ^ (y << bits | y >> (32 - bits))
-        x, y = x + keys[group % 3], y + keys[(group + 1) % 3] + group
-    return x, y
+    word = jax.dtypes.canonicalize_dtype(np.uint64)
+    x, y = (
+        (jnp.asarray(x, np.uint32) + seed[1]).astype(word),
+        jnp.asarray(y, np.uint32).astype(word),
+    )
+    for key in (seed[0] + _KEY_STEPS).astype(word):
+        low = (x & _LOW_HALF) * _MULTIPLIER
+        high = low >> 32 if word == np.uint64 else jax.lax.mulhi(x, _MULTIPLIER)
+        x, y = high ^ (y ^ key), low
+    return x << 32 | y & _LOW_HALF if word == np.uint64 else (x, y)
+
+
+def _halves(bits: Bits) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
+    if isinstance(bits, tuple):
+        return bits
+    return (bits >> 32).astype(np.uint32), bits.astype(np.uint32)
 
 
 @jax.jit
 def fork(seed: Seed, label: Any) -> Seed:
     """An independent seed for each label. No replica has the number that this uses."""
-    return jnp.stack(threefry(seed, np.uint32(2**32 - 1), label))
+    return jnp.stack(_halves(philox(seed, np.uint32(2**32 - 1), label)))
 
 
 class Block(NamedTuple):
@@ -72,29 +82,31 @@ class Block(NamedTuple):
 
     def draw(self, steps: Int[Array | np.ndarray, " steps"]) -> Bits:
         """64 random bits for each replica, in a row for each of the steps."""
-        high, low = threefry(self.seed, self.numbers[None], steps[:, None])
-        if not jax.config.read("jax_enable_x64"):
-            return high, low
-        return high.astype(np.uint64) << 32 | low.astype(np.uint64)
+        return philox(self.seed, self.numbers[None], steps[:, None])
 
 
-def exponential(bits: Bits) -> Float[Array, "..."]:
+def exponential(bits: Bits) -> Float32[Array, "..."]:
     """A unit exponential, by the 32-bit logarithm, which alone vectorises.
 
     It has 23 bits of its own, then 8 that barely move `uniform`. So a firing whose chance in a
     short time is 1e-9 still has that chance.
     """
-    low = bits[1] if isinstance(bits, tuple) else bits.astype(np.uint32)
-    draw = _midpoint(((low << 9 | low >> 23) >> 1).astype(np.int32), 31, np.float32)
-    return -jnp.log1p(-draw * (1 - 2.0**-24)).astype(float)
+    _, low = _halves(bits)
+    # Apart from the 64-bit words, twice as many logarithms fit in a vector.
+    count = once(((low << 9 | low >> 23) >> 1).astype(np.int32))
+    # The leading 24 bits are subtracted exactly, and the rest to first order: `log1p` is slower.
+    chance = (2**24 - (count >> 7)).astype(np.float32) * 2.0**-24
+    return _midpoint(count & 127, 31) / chance - jnp.log(chance)
 
 
 def uniform(bits: Bits) -> Float[Array, "..."]:
     """A number strictly between 0 and 1 from 41 bits, or 23 in single precision."""
     if isinstance(bits, tuple):
-        return _midpoint((bits[0] >> 9).astype(np.int32), 23, np.float32)
-    return _midpoint((bits >> 23).astype(np.int64), 41, np.float64)
+        return _midpoint((bits[0] >> 9).astype(np.int32), 23)
+    # The bits become the fraction of a number from 1 to 2: AVX2 cannot convert 64-bit integers.
+    fraction = (bits >> 23 << 11) | np.uint64(1 << 10) | np.float64(1).view(np.uint64)
+    return jax.lax.bitcast_convert_type(fraction, np.float64) - 1
 
 
-def _midpoint(count: Int[Array, "..."], bits: int, dtype: Any) -> Float[Array, "..."]:
-    return (count.astype(dtype) + 0.5) * 2.0**-bits
+def _midpoint(count: Int[Array, "..."], bits: int) -> Float[Array, "..."]:
+    return (count.astype(np.float32) + 0.5) * 2.0**-bits

@@ -61,6 +61,19 @@ def as_one_kernel(function: Function) -> Function:
     return cast(Function, call)
 
 
+@jax.jit
+def once(tree: Carry) -> Carry:
+    """The same arrays, computed once where XLA's CPU compiler would repeat them for every use.
+
+    It drops barriers before it fuses, but cannot fuse across a call.
+    """
+
+    def through_call(tree: Carry) -> Carry:
+        return set_xla_metadata(jax.jit(jax.lax.optimization_barrier)(tree), inlineable="false")
+
+    return jax.lax.platform_dependent(tree, cpu=through_call, default=lambda tree: tree)
+
+
 def iterate(
     step: Callable[[Carry, Report | None], tuple[Carry, Report, Any]], carry: Carry
 ) -> Report:

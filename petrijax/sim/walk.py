@@ -21,7 +21,7 @@ from petrijax.sim.firing import (
     state_of,
     total,
 )
-from petrijax.sim.staging import as_one_kernel
+from petrijax.sim.staging import as_one_kernel, once
 
 
 class Step(NamedTuple):
@@ -88,14 +88,17 @@ def walk(
         return has_fired(now.fired[-1]).any() & (now.steps <= max_events) & is_sound
 
     def run_chunk(now: _Progress) -> _Progress:
-        def run_step(carry: Any, bits: Bits) -> tuple[Any, PerReplica]:
+        def run_step(carry: Any, draws: tuple[PerReplica, Bits]) -> tuple[Any, PerReplica]:
             marking, elapsed, sums = carry
-            step = _step(net, marking, jnp.maximum(now.left - elapsed, 0), block.is_real, bits)
+            step = _step(net, marking, now.left - elapsed, block.is_real, *draws)
             sums = jax.tree.map(jnp.add, sums, tally(net, step))
             return (fire(net.wiring, marking, step.fired), elapsed + step.time, sums), step.fired
 
         bits = block.draw(now.steps + np.arange(chunk, dtype=np.int32))
-        (marking, elapsed, sums), fired = jax.lax.scan(run_step, (now.marking, zero, nothing), bits)
+        draws = exponential(bits), bits
+        (marking, elapsed, sums), fired = jax.lax.scan(
+            run_step, (now.marking, zero, nothing), draws
+        )
         events = total(has_fired(fired).astype(np.int32))
         is_stalled = (elapsed == 0) & bool(net.wiring.immediate)
         return _Progress(
@@ -123,14 +126,23 @@ def walk(
     return Walk(end.marking, end.sums, end.events, faults)
 
 
-def _step(net: CompiledNet, marking: Marking, left: PerReplica, is_real: Array, bits: Bits) -> Step:
+def _step(
+    net: CompiledNet,
+    marking: Marking,
+    left: PerReplica,
+    is_real: Array,
+    delay: PerReplica,
+    bits: Bits,
+) -> Step:
     state = state_of(net, marking)
-    shares = state.intensities()
+    shares = once(state.intensities())
     has_laws = any(rule.law for rule in net.wiring.rules)
     # A wrong hazard halts its replica, in the marking where `_diagnose` will find it.
     rate = total(jnp.where(shares < 0, np.nan, shares) if has_laws else shares)
-    wait = exponential(bits) / jnp.where(rate < np.inf, jnp.abs(rate), 0)
-    fires, time = wait < left, jnp.minimum(wait, left)
+    wait = delay / jnp.where(rate < np.inf, jnp.abs(rate), 0)
+    # Selections, because a minimum takes five instructions to pass NaN on.
+    fires = wait < left
+    time = once(jnp.where(fires, wait, jnp.where(left > 0, left, 0)))
     exposure = time
     if net.wiring.immediate:
         vanishing = state.vanishing()

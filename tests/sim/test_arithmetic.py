@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import petrijax as pj
-from petrijax.sim.draws import exponential, threefry, uniform
+from petrijax.sim.draws import exponential, philox, uniform
 from petrijax.sim.firing import choose, fire
 from tests.sim.nets import MODES, QUEUE, assert_agrees
 
@@ -20,16 +20,32 @@ pack = { arcs = "3000 A -> B", hazard = "1e-14 * A * A" }
 """)
 
 
-def test_the_generator_is_threefry():
-    seed, counts = np.array([1, 2**32 - 5], np.uint32), np.arange(8, dtype=np.uint32) * 500_000_001
-    expected = jax.extend.random.threefry_2x32(seed, counts)
-    np.testing.assert_array_equal(np.ravel(threefry(seed, counts[:4], counts[4:])), expected)
+@pytest.mark.parametrize("has_x64", [True, False])
+@pytest.mark.parametrize(
+    ("key", "counter", "expected"),
+    [  # the known answers of Random123, by D. E. Shaw Research
+        (0, (0, 0), 0xFF1DAE59_6CD10DF2),
+        (0xFFFFFFFF, (0xFFFFFFFF, 0xFFFFFFFF), 0x2C3F628B_AB4FD7AD),
+        (0x13198A2E, (0x243F6A88, 0x85A308D3), 0xDD7CE038_F62A4C12),
+    ],
+)
+def test_the_generator_is_philox(has_x64, key, counter, expected):
+    with jax.enable_x64(has_x64):
+        bits = philox(np.array([key, 0], np.uint32), *np.array(counter, np.uint32))
+    assert (int(bits) if has_x64 else int(bits[0]) << 32 | int(bits[1])) == expected
+
+
+def test_exponentials_have_single_precision_at_every_size():
+    counts = np.unique(np.geomspace(1, 2**31 - 2**24, 1000).astype(np.uint64))
+    bits = counts >> np.uint64(8) | (counts & np.uint64(255)) << np.uint64(24)
+    expected = -np.log1p(-(counts + 0.5) / 2**31)
+    np.testing.assert_allclose(jax.jit(exponential)(bits), expected, rtol=3e-7)
 
 
 def test_exponentials_are_finite_and_reach_below_a_billionth():
     shortest, longest = jax.jit(exponential)(np.array([0, 2**64 - 1], np.uint64))
     assert 0 < shortest < 1e-9
-    assert 16 < longest < 17
+    assert 17 < longest < 18
 
 
 @pytest.mark.parametrize("transitions", [7, 150])

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Int
 
 from petrijax.arithmetic import rounding
 from petrijax.sim.firing import PerReplica
-from petrijax.sim.hybrid.modes import Flags, Mode, Rows, once
+from petrijax.sim.hybrid.modes import Flags, Mode, Rows
+from petrijax.sim.staging import once
 
 Path = Callable[[PerReplica | float], Rows]  # the levels after a share of the step
 

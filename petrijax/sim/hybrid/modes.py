@@ -12,13 +12,13 @@ from typing import NamedTuple, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, Float
 
 from petrijax.arithmetic import largest, rounding
 from petrijax.model import CompiledNet, State
 from petrijax.sim.firing import Marking, PerReplica, state_of
 from petrijax.sim.hybrid.switches import SwitchedWiring
+from petrijax.sim.staging import once
 
 Row = TypeVar("Row")
 Flags = Bool[Array, " replicas"]
@@ -28,19 +28,6 @@ Rows = tuple[PerReplica, ...]  # one for each level, edge or flow; they fuse bet
 def limit() -> float:
     """A level this large counts as infinite. Its square can still be summed."""
     return largest() ** 0.4
-
-
-@jax.jit
-def once(tree: Row) -> Row:
-    """The same arrays, computed once where XLA's CPU compiler would repeat them for every use.
-
-    It drops barriers before it fuses, but cannot fuse across a call.
-    """
-
-    def through_call(tree: Row) -> Row:
-        return set_xla_metadata(jax.jit(jax.lax.optimization_barrier)(tree), inlineable="false")
-
-    return jax.lax.platform_dependent(tree, cpu=through_call, default=lambda tree: tree)
 
 
 class Fluid(NamedTuple):

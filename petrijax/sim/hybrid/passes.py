@@ -17,7 +17,8 @@ from petrijax.sim.draws import Block, exponential, uniform
 from petrijax.sim.firing import Marking, PerReplica, PerTransition, choose, fire, total
 from petrijax.sim.hybrid import curved, straight
 from petrijax.sim.hybrid.flows import velocity
-from petrijax.sim.hybrid.modes import Flags, Fluid, Mode, Rows, limit, once, select
+from petrijax.sim.hybrid.modes import Flags, Fluid, Mode, Rows, limit, select
+from petrijax.sim.staging import once
 from petrijax.sim.walk import Step, Tally
 
 

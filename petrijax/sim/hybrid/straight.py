@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from petrijax.sim.firing import PerReplica, total
-from petrijax.sim.hybrid.modes import Flags, Mode, Rows, once
+from petrijax.sim.hybrid.modes import Flags, Mode, Rows
 from petrijax.sim.hybrid.switches import SwitchedWiring
+from petrijax.sim.staging import once
 
 _NODES = 2  # of Gauss's rule, which then integrates cubics exactly
 

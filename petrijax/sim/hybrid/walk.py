@@ -100,7 +100,7 @@ def fluid_walk(
         marking=marking,
         fluid=mode.fluid,
         speeds=(zero,) * len(fluid.levels),
-        budget=exponential(block.draw(np.zeros(1, np.int32)))[0],
+        budget=exponential(block.draw(np.zeros(1, np.int32)))[0].astype(float),
         draws=jnp.ones(len(zero), np.int32),
         elapsed=zero,
         sums=nothing,
