@@ -1,11 +1,23 @@
 import os
+import tempfile
 
-import jax
 from hypothesis import settings
-
-# Tests spend their time compiling, which XLA's older emitters do in half the time.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-jax.config.update("jax_enable_x64", True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Set JAX up through the environment, which workers and notebooks inherit."""
+    # Tests spend their time compiling, which XLA's older emitters do in half the time.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        cache = tempfile.TemporaryDirectory()
+        config.add_cleanup(cache.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
+        os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**31)  # which also turns its lock on
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+
+    import jax  # only now, as it reads the environment
+
+    jax.config.update("jax_enable_x64", True)

@@ -11,7 +11,7 @@ from tests.support import ROOT
 # Each part may import only from the layers before its own.
 LAYERS = [
     "arithmetic errors extras progress",
-    "compiling tables textfiles",
+    "compiling tables textfiles threads",
     "model",
     "blocks formats ode results",
     "engines examples structure",

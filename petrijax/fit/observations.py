@@ -23,7 +23,7 @@ _HEADINGS = {
     "time": ("time", "t", "times"),
     "spread": ("std",),
     "kind": ("kind",),
-    "remark": ("unit", "units", "note", "notes", "comment", "comments"),
+    "remark": ("unit", "units", "note", "notes", "comment", "comments", "remark", "remarks"),
 }
 _ROLES = {word: role for role, words in _HEADINGS.items() for word in words}
 _ERROR_OF = re.compile(rf"(.+?)[ _]+(?:{'|'.join(_HEADINGS['error'])})", re.IGNORECASE)

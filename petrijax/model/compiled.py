@@ -54,15 +54,14 @@ class CompiledNet(eqx.Module):
         levels: Rows | None = None,
         *,
         continuous: bool = False,
-        dtype: Any = float,
     ) -> "State":
         """The net in a state, or in a batch of states that lie along the trailing axes.
 
         A marking in one array is read by gathers, so the code stays small on wide nets. One in a
         tuple of arrays is read arc by arc, which runs faster on small nets. `continuous` leaves
-        enabling degrees unrounded, and `dtype` is the precision of rates and expressions.
+        enabling degrees unrounded.
         """
-        return State(self, marking, levels, continuous, dtype)
+        return State(self, marking, levels, continuous)
 
 
 class State:
@@ -73,12 +72,12 @@ class State:
     """
 
     def __init__(
-        self, net: CompiledNet, marking: Rows, levels: Rows | None, continuous: bool, dtype: Any
+        self, net: CompiledNet, marking: Rows, levels: Rows | None, continuous: bool
     ) -> None:
         self.net, self.marking, self.continuous = net, marking, continuous
         self.levels = net.levels if levels is None else levels
         self.xp: Any = np if net.is_on_host else jnp
-        self.dtype = dtype if net.is_on_host else jax.dtypes.canonicalize_dtype(dtype)
+        self.dtype = np.dtype(float) if net.is_on_host else jax.dtypes.canonicalize_dtype(float)
         self.shape = np.broadcast_shapes(_batch_shape(marking), _batch_shape(self.levels))
 
     @property

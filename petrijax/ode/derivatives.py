@@ -25,6 +25,7 @@ from petrijax.ode.integration import (
     row_sizes,
     settle,
 )
+from petrijax.ode.matrices import invert, unbatched
 from petrijax.ode.system import State, System, linearise
 
 Problem = tuple[System, State]
@@ -130,11 +131,11 @@ def _limit_jvp(primals: Any, tangents: Any, *, max_steps: int) -> tuple[State, S
     here = linearise(system, y)
     left, right, is_null = null_spaces(here)
     sizes = row_sizes(here)[:, None]
-    inverse = jnp.linalg.inv(here.jacobian / sizes + left @ right.T) / sizes.T
+    inverse = invert(here.jacobian / sizes + left @ right.T) / sizes.T
     # Relaxing to equilibrium leaves these combinations of the coordinates as they are.
     kept = (left / sizes).T
     kept /= jnp.where(is_null, jnp.abs(kept).max(axis=1), 1)[:, None]
-    inverse -= right @ jnp.linalg.pinv(kept @ right) @ kept @ inverse
+    inverse -= right @ unbatched(jnp.linalg.pinv)(kept @ right) @ kept @ inverse
     return y, moved - here.basis @ (inverse @ (here.mixing @ flow_changes))
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.linalg import null_space
 
 from petrijax.arithmetic import largest, rounding
+from petrijax.ode.matrices import unbatched
 from petrijax.ode.rosenbrock import FLOOR, HALTED, Rosenbrock, SystemTerm, is_huge
 from petrijax.ode.system import (
     Linearisation,
@@ -136,7 +137,7 @@ def null_spaces(
     They are the columns that the mask marks; the others are zero. An isolated equilibrium has none.
     """
     scaled = jax.lax.stop_gradient(here.jacobian / row_sizes(here)[:, None])
-    left, values, right = jnp.linalg.svd(jnp.nan_to_num(scaled))
+    left, values, right = unbatched(jnp.linalg.svd)(jnp.nan_to_num(scaled))
     is_null = values <= 16 * rounding()
     return jnp.where(is_null[None, :], left, 0), jnp.where(is_null[None, :], right.T, 0), is_null
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from petrijax.arithmetic import largest, rounding
+from petrijax.ode.matrices import invert
 from petrijax.ode.system import (
     Linearisation,
     State,
@@ -143,7 +144,7 @@ def _step(
     matrix = jnp.diag(1 + rounding() * stiffness) - step * _GAMMA * here.jacobian
     # Rows of one size let the pivoting see slow coordinates beside fast ones.
     scale = 1 / (1 + stiffness)
-    inverse = jnp.linalg.inv(scale[:, None] * matrix) * (_GAMMA * scale)[None, :]
+    inverse = invert(scale[:, None] * matrix) * (_GAMMA * scale)[None, :]
 
     def stage(carry: tuple[Array, State], row: tuple[Array, ...]) -> tuple[Any, None]:
         (stages, _), (index, a, c) = carry, row

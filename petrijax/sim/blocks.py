@@ -1,9 +1,6 @@
 """Running replicas in blocks, over the cores of one machine or over several devices."""
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -14,11 +11,11 @@ from jaxtyping import Array
 
 from petrijax.errors import is_traced
 from petrijax.model import Wiring
-from petrijax.progress import progress
 from petrijax.sim.draws import Block, Seed
 from petrijax.sim.faults import any_fault
 from petrijax.sim.samples import Outcome
 from petrijax.sim.staging import is_eager, tuned_jit
+from petrijax.threads import in_threads, workers
 
 Tree = TypeVar("Tree")
 
@@ -57,14 +54,14 @@ class Layout:
             return _pool((job, self.size), args, seed, start, stop, self.size)
         start, stop = int(start), int(stop)
         span = self.size * min(
-            -((start - stop) // (4 * _workers() * self.size)), _MOST_BLOCKS_A_CALL
+            -((start - stop) // (4 * workers() * self.size)), _MOST_BLOCKS_A_CALL
         )
 
         def run(first: int) -> Outcome:
             bounds = np.array([first, min(first + span, stop), self.size], np.int32)
             return jax.device_get(_pool((job, self.size), args, seed, *bounds))
 
-        outcomes = in_threads(run, range(start, stop, span))
+        outcomes = in_threads(run, range(start, stop, span), "Simulating")
         pooled = next(outcomes)
         while not any(map(np.any, pooled.faults.values())) and (more := next(outcomes, None)):
             pooled = pooled.merge(more)
@@ -79,41 +76,8 @@ class Layout:
         starts = np.arange(0, replicas, self.size, dtype=np.int32)
         if not is_eager(args, seed):
             return jax.lax.map(run, starts)
-        blocks = in_threads(lambda first: jax.device_get(run(first)), list(starts))
+        blocks = in_threads(lambda first: jax.device_get(run(first)), list(starts), "Simulating")
         return jax.tree.map(lambda *leaves: np.stack(leaves), *blocks)
-
-
-def in_threads(work: Callable[[Any], Tree], items: Sequence[Any]) -> Iterator[Tree]:
-    """The work done on each item, in order. An XLA call keeps to one core, so each has a thread.
-
-    The work must wait for its result.
-    """
-    has_x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def in_thread(item: Any) -> Tree:
-        # These settings belong to the caller's thread.
-        with jax.enable_x64(has_x64), jax.default_device(device):
-            return work(item)
-
-    workers = _workers()
-    threads = ThreadPoolExecutor(workers)
-    try:
-        with progress("Simulating", total=len(items)) as report:
-            pending: deque[Future[Tree]] = deque()
-            for done in range(len(items)):
-                # Only a few run ahead, so that results do not pile up.
-                due = items[done + len(pending) : done + 2 * workers]
-                pending.extend(threads.submit(in_thread, item) for item in due)
-                yield pending.popleft().result()
-                report(done + 1)
-    finally:
-        threads.shutdown(cancel_futures=True)
-
-
-def _workers() -> int:
-    if jax.default_backend() != "cpu":
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @tuned_jit

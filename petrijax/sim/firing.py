@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.errors import ModelError
-from petrijax.model import CompiledNet, State, Wiring
+from petrijax.model import CompiledNet, Wiring
+from petrijax.sim.states import MOST_UNROLLED
 
 Marking = Int[Array, "places replicas"]
 PerTransition = Float[Array, "transitions replicas"]
 PerReplica = Float[Array, " replicas"]
 
-_MOST_UNROLLED = 32  # transitions; beyond it the code is kept small rather than fast
 _MOST_COMPARISONS = 12  # for each place; beyond it a table is quicker
 
 
@@ -42,14 +42,9 @@ def initial_marking(net: CompiledNet, replicas: int) -> Marking:
     return jnp.broadcast_to(net.marking[:, None], (len(net.marking), replicas))
 
 
-def state_of(net: CompiledNet, marking: Marking) -> State:
-    is_small = len(net.wiring.rules) <= _MOST_UNROLLED and 0 < len(marking) <= 4 * _MOST_UNROLLED
-    return net.at(tuple(marking) if is_small else marking)
-
-
 def total(rows: Float[Array, "rows replicas"]) -> PerReplica:
     """The sum over the first axis. Slices fuse with their neighbours, where a reduction cannot."""
-    parts = rows if len(rows) <= _MOST_UNROLLED else sum(_folded(rows))
+    parts = rows if len(rows) <= MOST_UNROLLED else sum(_folded(rows))
     return sum(parts, jnp.zeros(rows.shape[1:], rows.dtype))  # type: ignore[arg-type]
 
 
@@ -59,7 +54,7 @@ def choose(shares: PerTransition, draw: PerReplica, fires: Bool[Array, " replica
     The index is a quotient because XLA computes those once. It would repeat anything cheaper,
     and so the whole choice, for each place that the firing changes.
     """
-    if len(shares) <= _MOST_UNROLLED:
+    if len(shares) <= MOST_UNROLLED:
         index, _ = _search(shares, draw)
     else:
         folded = _folded(shares)

@@ -18,8 +18,9 @@ from jaxtyping import Array, Float
 from petrijax.model import CompiledNet, Wiring
 from petrijax.model.expressions import names_in
 from petrijax.sim.faults import Faults
-from petrijax.sim.firing import one_hot, state_of
+from petrijax.sim.firing import one_hot
 from petrijax.sim.samples import Fields, Sample
+from petrijax.sim.states import state_of
 from petrijax.sim.walk import Step
 
 # The parameters to differentiate by, or None for no gradient, not even for the rates.

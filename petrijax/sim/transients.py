@@ -24,7 +24,6 @@ from petrijax.sim.firing import (
     has_fired,
     initial_marking,
     one_hot,
-    state_of,
     total,
 )
 from petrijax.sim.observations import Histograms, measure_faults, observe, summary
@@ -32,6 +31,7 @@ from petrijax.sim.questions import answer, prepare, without_gradient
 from petrijax.sim.samples import Fields, Outcome, Sample, counter_type
 from petrijax.sim.scores import Differentiated, scores, with_partials
 from petrijax.sim.staging import staged, tuned_jit
+from petrijax.sim.states import state_of
 from petrijax.sim.walk import Step, Walk
 
 _CHUNK = 8  # short, because a fine grid has few events between its times

@@ -18,10 +18,10 @@ from petrijax.sim.firing import (
     fire,
     has_fired,
     one_hot,
-    state_of,
     total,
 )
 from petrijax.sim.staging import as_one_kernel, once
+from petrijax.sim.states import state_of
 
 
 class Step(NamedTuple):

@@ -16,12 +16,12 @@ from petrijax.sim.faults import any_fault, first_faults
 from petrijax.sim.firing import (
     initial_marking,
     one_hot,
-    state_of,
 )
 from petrijax.sim.observations import Histograms, measure_faults, observe
 from petrijax.sim.samples import Fields, Outcome, Sample
 from petrijax.sim.scores import Differentiated, scores, with_partials
 from petrijax.sim.staging import once
+from petrijax.sim.states import state_of
 from petrijax.sim.walk import Step, Walk
 
 WATCHED = ("tokens", "squares", "flows", "measures")  # the fields whose drift is recorded

@@ -12,6 +12,7 @@ from petrijax import exact
 from petrijax.errors import AnalysisError, ModelError
 from petrijax.model import Net
 from petrijax.studies.plan import Batch, Plan
+from petrijax.threads import in_threads
 from petrijax.tunables import stepwise, with_values
 
 # The points of one structure that repay compiling for `vmap`. A simulation never does: its replicas
@@ -76,12 +77,22 @@ class Solver:
 
     def _together(self, net: Net, start: int, stop: int) -> Iterator[Batch]:
         solve, size = self._vectorised(net), self._batch_size()
-        for first in range(start, stop, size):
+
+        def figures_from(first: int) -> np.ndarray:
             count = min(size, stop - first)
             points = self.plan.points(first, first + count)
             # Padding gives every batch one shape, and so one compilation.
             values = {name: np.pad(points[name], (0, size - count), "edge") for name in self.varied}
-            figures, reasons = np.array(solve(values), float)[:count], [""] * count
+            return np.array(solve(values), float)[:count]
+
+        firsts = range(start, stop, size)
+        # The exact engine holds Python's lock, and devices must all be called in one order.
+        is_serial = self.engine == "exact" or self.devices
+        solved = (
+            map(figures_from, firsts) if is_serial else in_threads(figures_from, firsts, "Sweeping")
+        )
+        for first, figures in zip(firsts, solved, strict=True):
+            reasons = [""] * len(figures)
             self.is_well_posed = True
             # Under `vmap` a failure is only NaN; on its own the point gives its reason.
             for index in np.flatnonzero(np.isnan(figures).any(axis=(1, 2))):

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import petrijax as pj
+from petrijax.ode.matrices import invert
 from tests.fluid.nets import HAZARDS, RATES, only
 from tests.support import central_difference
 
@@ -74,6 +77,18 @@ def test_compiled_code_can_be_cached():
         return steady, pj.fluid.transient(JULVEZ, [0, 1, 2, 3], speeds, throw=False)
 
     assert "callback" not in jax.jit(both).lower(JULVEZ.rates).as_text()
+
+
+def test_no_lapack_call_is_batched():
+    # Two such calls at once can hang jaxlib on a CPU.
+    text = jax.jit(jax.vmap(julvez_marking)).lower(np.ones((3, 4))).as_text()
+    assert set(re.findall(r'num_batch_dims = "(\d+)"', text)) == {"0"}
+
+
+@pytest.mark.parametrize("size", [5, 30])
+def test_matrices_are_inverted_with_pivoting(size):
+    matrices = np.random.default_rng(0).normal(size=(3, size, size)) * (1 - np.eye(size))
+    assert_allclose(jax.vmap(invert)(matrices), np.linalg.inv(matrices), atol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore:JAX is in 32 bits")

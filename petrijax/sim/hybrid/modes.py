@@ -16,9 +16,10 @@ from jaxtyping import Array, Bool, Float
 
 from petrijax.arithmetic import largest, rounding
 from petrijax.model import CompiledNet, State
-from petrijax.sim.firing import Marking, PerReplica, state_of
+from petrijax.sim.firing import Marking, PerReplica
 from petrijax.sim.hybrid.switches import SwitchedWiring
 from petrijax.sim.staging import once
+from petrijax.sim.states import state_of
 
 Row = TypeVar("Row")
 Flags = Bool[Array, " replicas"]

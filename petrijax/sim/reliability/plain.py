@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 from petrijax.errors import fail_if
 from petrijax.model import Net
 from petrijax.results import Reliability
-from petrijax.sim.blocks import in_threads
 from petrijax.sim.estimate import Estimate
 from petrijax.sim.long_run import steady
 from petrijax.sim.reliability.estimate import ReliabilityEstimate, jackknife, long_run_figures
@@ -20,6 +19,7 @@ from petrijax.sim.reliability.observers import Watched, alternating, remembering
 from petrijax.sim.samples import Fields
 from petrijax.sim.staging import is_eager
 from petrijax.sim.transients import transient
+from petrijax.threads import in_threads
 
 _BATCHES = 32  # independent, so that a ratio's error allows for how its two parts vary together
 _PILOT_REPLICAS = 256
@@ -126,7 +126,7 @@ def _batches(watched: Watched, keys: Array, options: Options, warmup: Any, horiz
     if not is_eager(watched.net, keys, warmup, horizon):
         return jax.vmap(run)(keys)
     first = run(keys[0])  # alone, so that the threads do not each compile
-    others = in_threads(lambda key: jax.device_get(run(key)), list(keys[1:]))
+    others = in_threads(lambda key: jax.device_get(run(key)), list(keys[1:]), "Simulating")
     return jax.tree.map(lambda *leaves: np.stack(leaves), first, *others)
 
 

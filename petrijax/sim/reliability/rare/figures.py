@@ -122,7 +122,10 @@ def _simulate(
 
     is_final = bool(is_lost.any() or means["lost"].any())
     found, found_errors = jackknife(partial(_figures, is_final), means)
-    values, errors = values | found, errors | found_errors
+    for name, value in found.items():
+        # With one way to fail all the cycles agree, and only rounding is left.
+        errors[name] = np.maximum(found_errors[name], 1e-14 * np.nan_to_num(value, posinf=0))
+    values |= found
     if len(times):
         shapes, shape_errors = curves(means, times, chart.jumps.hold[chart.home], is_final)
         values, errors = values | shapes, errors | shape_errors
