@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test bench lock
+.PHONY: demo test bench notebooks lock
 
 demo: .venv/run.ok
 	$(BIN)/petrijax fit workshop --set k=5
@@ -15,6 +15,10 @@ test: .venv/dev.ok
 bench: .venv/bench.ok
 	$(BIN)/python -m benchmarks $(ONLY)
 
+# Runs the notebooks in full, and stores their outputs.
+notebooks: .venv/dev.ok
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
@@ -26,5 +30,5 @@ $(BIN)/pip:
 lock:
 	$(PYTHON) -m venv --clear build/lock
 	build/lock/bin/pip install --quiet --editable ".[dev,bench]"
-	build/lock/bin/pip list --format freeze --exclude-editable --exclude pip --exclude setuptools > requirements.lock
+	build/lock/bin/pip list --format freeze --exclude-editable --exclude pip > requirements.lock
 	rm -r build/lock

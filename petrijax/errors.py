@@ -24,6 +24,10 @@ class AnalysisError(RuntimeError):
     """The question has no answer by this engine."""
 
 
+class LawError(ModelError):
+    """A hazard, weight or measure has no valid value in a marking that the net reaches."""
+
+
 class UnknownNameError(ModelError, KeyError):
     """A result holds nothing by this name."""
 
@@ -66,25 +70,28 @@ def fail_if(
     messages: str | Sequence[str],
     *,
     throw: bool = True,
-    error: type[Exception] = AnalysisError,
+    error: type[Exception] | Sequence[type[Exception]] = AnalysisError,
 ) -> Tree:
     """Return `tree` unless a flag in `failed` is set; `messages` has one text for each flag.
 
-    Concrete flags raise `error`. Traced ones raise JAX's runtime error, with the same text, when
-    the returned tree is computed. With `throw=False`, or in a program made by `jax.export`, the
-    tree's floats become NaN instead.
+    Concrete flags raise `error`, which may be given for each too. Traced ones raise JAX's runtime
+    error, with the same text, when the returned tree is computed. With `throw=False`, or in a
+    program made by `jax.export`, the tree's floats become NaN instead.
     """
     texts = [messages] if isinstance(messages, str) else list(messages)
     if not texts:
         return tree
+    errors = [error] * len(texts) if isinstance(error, type) else error
     if not is_traced(failed):
         if not np.any(failed):
             return tree
         if throw:
-            raise error(texts[np.argmax(failed)])
+            first = int(np.argmax(failed))
+            raise errors[first](texts[first])
     flags = jnp.ravel(failed)
     if throw:
-        flags = _raise_if.bind(flags, texts=tuple(f"{error.__name__}: {text}" for text in texts))
+        labelled = (f"{kind.__name__}: {text}" for kind, text in zip(errors, texts, strict=True))
+        flags = _raise_if.bind(flags, texts=tuple(labelled))
     has_failed = flags.any()
     # A product, unlike a selection, spoils the gradient as well as the value.
     poison = jnp.where(has_failed, jnp.nan, 1.0)

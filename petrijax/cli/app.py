@@ -1,8 +1,10 @@
 """The list of commands, and how their failures become messages and exit codes."""
 
+import functools
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -12,6 +14,22 @@ from petrijax.cli import fitting, models, questions, studies
 from petrijax.extras import MissingExtraError
 
 UNANSWERABLE, WRONG_INPUT = 1, 2
+
+
+def _naming_the_model(command: Callable[..., None]) -> Callable[..., None]:
+    """The readers name the file in their errors; this does so for those that an engine finds."""
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        from petrijax.errors import LawError  # which loads JAX
+
+        try:
+            command(**options)
+        except LawError as error:
+            raise LawError(f"{options['model']}: {error}") from None
+
+    return run
+
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
 for command in (
@@ -26,7 +44,7 @@ for command in (
     models.convert,
     models.examples,
 ):
-    app.command()(command)
+    app.command()(_naming_the_model(command))
 
 
 def _show_version(is_asked: bool) -> None:

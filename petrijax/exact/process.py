@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Real
 from scipy.sparse import csr_array
 
-from petrijax.errors import AnalysisError, ModelError, fail_if, is_traced, listing
+from petrijax.errors import AnalysisError, LawError, fail_if, is_traced, listing
 from petrijax.exact.columns import Columns
 from petrijax.exact.jumps import Jumps, rate_matrix
 from petrijax.exact.markov import AnyJumps, settle
@@ -36,7 +36,7 @@ class Faults(NamedTuple):
             "time cannot pass: the net is trapped in a loop of immediate transitions ({}); "
             "make one of them timed, or change a priority or guard so that the loop can be left"
         )
-        answer = refuse(answer, self.invalid, names.transitions, invalid, throw, ModelError)
+        answer = refuse(answer, self.invalid, names.transitions, invalid, throw, LawError)
         return refuse(answer, self.timeless, names.transitions, timeless, throw, AnalysisError)
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from petrijax.errors import (
     AnalysisError,
+    LawError,
     ModelError,
     UnknownNameError,
     fail_if,
@@ -104,7 +105,7 @@ def reliability(
 def _means(net: Net, times: Any, max_states: int | None, throw: bool) -> ExactResult:
     result, undefined = _answer(_summary, net, (times,), max_states, throw)
     text = "measure {} is infinite or undefined in a reachable marking; write `... if ... else 0`"
-    return _finish(refuse(result, undefined, net.names.measures, text, throw, ModelError), throw)
+    return _finish(refuse(result, undefined, net.names.measures, text, throw, LawError), throw)
 
 
 def _summary(process: Process, times: Any) -> tuple[ExactResult, Bool[Array, " measures"]]:

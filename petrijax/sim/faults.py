@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from petrijax.errors import fail_if, is_traced, listing
+from petrijax.errors import AnalysisError, LawError, fail_if, is_traced, listing
 from petrijax.model import Wiring
 
 Tree = TypeVar("Tree")
@@ -18,6 +18,7 @@ Faults = dict[str, Bool[Array, " names"]]  # for each kind of fault, a flag for 
 class Fault(NamedTuple):
     group: str  # a field of `Names`, "parameters", or "holders" for places and then levels
     message: str  # {} stands for the names flagged
+    error: type[Exception] = AnalysisError
 
 
 _BY_HAND = "pass warmup= and horizon= to average over a window of your choice"
@@ -37,11 +38,13 @@ KINDS = {
         "transitions",
         "the rate, hazard or weight of {} is negative or not finite in a marking that the net "
         "reaches; correct it, or rule that marking out with a guard",
+        LawError,
     ),
     "weightless": Fault(
         "transitions",
         "time cannot pass: the immediate transitions enabled ({}) all have weight 0 in a marking "
         "that the net reaches; give one a positive weight, or add a guard",
+        LawError,
     ),
     "overflow": Fault(
         "places",
@@ -74,7 +77,9 @@ KINDS = {
         "a replica used up max_events before its time was over, firing {}. The net may explode or "
         "be stiff: shorten the time, raise max_events, or use the exact or the fluid engine",
     ),
-    "measure": Fault("measures", "the measure {} is not finite in a marking that the net reaches"),
+    "measure": Fault(
+        "measures", "the measure {} is not finite in a marking that the net reaches", LawError
+    ),
     "drifting place": Fault("holders", "the contents of {} still drift " + _UNSETTLED),
     "drifting transition": Fault("transitions", "the throughput of {} still drifts " + _UNSETTLED),
     "drifting measure": Fault("measures", "the measure {} still drifts " + _UNSETTLED),
@@ -119,7 +124,7 @@ def check_faults(tree: Tree, faults: Mapping[str, Any], wiring: Wiring, *, throw
     groups["holders"] = wiring.names.places + wiring.names.levels
     xp: Any = jnp if is_traced(faults) else np
     flags: list[Any] = [np.zeros(0, bool)]
-    messages = []
+    messages, errors = [], []
     for kind in sorted(faults, key=list(KINDS).index):
         names = [repr(name) for name in groups[KINDS[kind].group]]
         if xp is np:  # one message can name them all
@@ -127,4 +132,5 @@ def check_faults(tree: Tree, faults: Mapping[str, Any], wiring: Wiring, *, throw
             names = [listing(flagged)] if flagged else []
         flags.append(np.ones(len(names), bool) if xp is np else faults[kind])
         messages += [KINDS[kind].message.format(name) for name in names]
-    return fail_if(tree, xp.concatenate(flags), messages, throw=throw)
+        errors += [KINDS[kind].error] * len(names)
+    return fail_if(tree, xp.concatenate(flags), messages, throw=throw, error=errors)

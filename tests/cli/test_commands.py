@@ -153,3 +153,13 @@ def test_convert_keeps_the_answer(run):
 def test_pictures(run, command, name, start):
     assert run(command, name).code == 0
     assert Path(name).read_bytes().startswith(start)
+
+
+@pytest.mark.parametrize("engine", ["exact", "sim"])
+def test_a_hazard_that_turns_negative_names_the_file(run, tmp_path, engine):
+    model = 'places.A = 3\ntransitions.t = { arcs = "A ->", hazard = "A - 2.5" }'
+    (tmp_path / "mine.toml").write_text(model)
+    code, _, message = run(f"transient mine.toml --engine {engine}")
+    assert code == 2
+    assert message.startswith("Error: mine.toml: ")
+    assert "'t'" in message

@@ -46,7 +46,8 @@ def test_weights_and_hazards_may_read_the_marking():
     ids=str,
 )
 def test_a_fault_is_named(params, message):
-    with pytest.raises(pj.AnalysisError, match=message):
+    error = pj.AnalysisError if "time cannot pass" in message else pj.ModelError
+    with pytest.raises(error, match=message):
         pj.sim.steady(RETRIES.with_params(**params), key=0, max_events=100_000)
 
 

@@ -94,7 +94,7 @@ def test_a_hazard_that_grows_with_a_level_gives_weibulls_law():
     ids=str,
 )
 def test_a_fault_is_named(params, message):
-    with pytest.raises(pj.AnalysisError, match=message):
+    with pytest.raises(pj.ModelError if "wear" in params else pj.AnalysisError, match=message):
         run(CURVES, **params)
 
 
