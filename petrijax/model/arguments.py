@@ -1,6 +1,9 @@
 """Checks of the arguments that several engines share."""
 
 import functools
+import itertools
+import sys
+import traceback
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -74,5 +77,12 @@ def _warn_once() -> None:
     warnings.warn(
         "JAX is in 32 bits, so petrijax is good to about 1e-4. "
         'For full precision start with jax.config.update("jax_enable_x64", True)',
-        stacklevel=5,
+        stacklevel=_levels_within_petrijax(),
     )
+
+
+def _levels_within_petrijax() -> int:
+    """The `stacklevel` that points a warning at the user's own line."""
+    stack = traceback.walk_stack(sys._getframe())
+    packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in stack)
+    return len(list(itertools.takewhile({"petrijax", "equinox"}.__contains__, packages)))

@@ -1,6 +1,5 @@
 """The mean flow of each transition in a normally distributed marking."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -83,7 +82,6 @@ def _in_series(first: Normal, second: Normal) -> Normal:
     return Normal(first.mean * by_first, slope, first.noise)
 
 
-@lru_cache(maxsize=64)
 def _limits(wiring: Wiring) -> _Limits:
     steps = np.gcd.reduce(wiring.incidence, axis=1)
     columns = []
@@ -95,7 +93,8 @@ def _limits(wiring: Wiring) -> _Limits:
     table = np.tile([0, 0, 1, 0], (max(map(len, columns), default=1), len(columns), 1))
     for transition, column in enumerate(columns):
         table[: len(column), transition] = column
-    return _Limits(table[..., 0], table[..., 1], table[..., 2], table[..., 3] > 0)
+    place, weight, stride, is_used = np.moveaxis(table, -1, 0)
+    return _Limits(place, weight, stride, is_used > 0)
 
 
 def _hazard_heeds(wiring: Wiring, rule: Rule, place: int) -> bool:

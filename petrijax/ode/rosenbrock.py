@@ -152,7 +152,8 @@ def _step(
         increment = inverse @ (step * (here.mixing @ system.flows(y)) + c @ stages)
         return (stages.at[index].set(increment), y), None
 
-    tableau = jnp.arange(len(_A)), jnp.asarray(_A), jnp.asarray(_C)
+    # Without a type, JAX would keep the one it first gave them, though `enable_x64` had changed.
+    tableau = jnp.arange(len(_A)), jnp.asarray(_A, float), jnp.asarray(_C, float)
     (stages, last), _ = jax.lax.scan(stage, (jnp.zeros((len(_A), len(scale))), y0), tableau)
     correction = here.basis @ stages[-1]
     noise = jnp.abs(here.basis) @ (jnp.abs(inverse) @ (step * here.noise))

@@ -91,8 +91,9 @@ def test_matrices_are_inverted_with_pivoting(size):
     assert_allclose(jax.vmap(invert)(matrices), np.linalg.inv(matrices), atol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:JAX is in 32 bits")
-def test_single_precision():
+@pytest.mark.filterwarnings("ignore:JAX is in 32 bits", "error:Explicitly requested dtype")
+def test_single_precision_after_double():
+    assert pj.fluid.steady(RATES).marking.dtype == np.float64
     with jax.enable_x64(False):
         speeds = only(RATES, ab=1e3, ba=1e3, bc=1e-6, cb=2e-6, cd=1e3, dc=1e3)
         result = pj.fluid.steady(RATES, speeds)

@@ -125,7 +125,7 @@ def _stages(
 
     def stage(slopes: tuple[Stages, ...], index: Any) -> tuple:
         own = jnp.minimum(index, len(_STAGES) - 1)
-        steps = (length * _combine(jnp.asarray(_STAGES)[own], each) for each in slopes)
+        steps = (length * _combine(jnp.asarray(_STAGES, float)[own], each) for each in slopes)
         levels = tuple(map(jnp.add, mode.fluid.levels, steps))
         levels = once(mode.clip(select(index == own, levels, perturbed(levels))))
         slopes = tuple(

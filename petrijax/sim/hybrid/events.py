@@ -41,7 +41,7 @@ class Watch:
         """Whether each gap is plainly monotone, or plainly clear of 0."""
         sides, blurs = jnp.stack(self.mode.fluid.sides), jnp.stack(self.blurs)
         probes = jax.vmap(lambda share: jnp.stack(self.mode.gaps(once(self.path(share)))))
-        sides, blurs, gaps = once((sides, blurs, probes(jnp.asarray(_PROBES))))
+        sides, blurs, gaps = once((sides, blurs, probes(jnp.asarray(_PROBES, float))))
         rises = gaps[1:] - gaps[:-1]
         bend = highest(abs(rises[1:] - rises[:-1]))
         is_monotone = (lowest(rises) > bend) | (highest(rises) < -bend)
