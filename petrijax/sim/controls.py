@@ -34,14 +34,16 @@ class Controls:
     def best(cls, wiring: Wiring, replicas: int, kind: str, is_long: bool = False) -> "Controls":
         """The richest controls up to `kind` that so many replicas can bear.
 
-        Left to choose, a long run takes quadratic ones unless they cost more than they gain.
+        Left to choose, it takes quadratic ones for a long run, or where servers saturate and so
+        leave linear ones less to gain; but not if they cost more than they gain.
         """
         if not isinstance(kind, str) or kind not in _KINDS:
             raise ModelError(f"controls must be one of {listing(_KINDS)}; got {kind!r:.60}")
         is_huge = min(len(wiring.names.places), len(wiring.rules)) > 2 * _MOST_CONTROLS
         places = () if kind == "none" or is_huge else wiring.free_places
         plain_sums = 2 * len(wiring.names.places) + len(wiring.rules)
-        pays = is_long and len(places) * len(wiring.rules) <= 4 * plain_sums
+        is_wanted = is_long or any(rule.has_servers for rule in wiring.rules)
+        pays = is_wanted and len(places) * len(wiring.rules) <= 4 * plain_sums
         most = min(max(replicas // _REPLICAS_PER_CONTROL - 2, 0), _MOST_CONTROLS)
         choices = cls(places, kind == "quadratic" or (kind == "auto" and pays)), cls(places), cls()
         return next(choice for choice in choices if choice.count <= most)

@@ -45,7 +45,7 @@ def steady(
         precision: add replicas until each 95% half-width is within this share of its value, or
             `budget` events have been simulated in all.
         controls: the control variates, "none", "linear" or "quadratic". "auto" is linear, or
-            quadratic where that speeds a `precision` up. Too few replicas get a lower degree.
+            quadratic on a small net with `servers` or a `precision`. Few replicas get fewer.
         distribution: places whose distribution of tokens is wanted. Under `jit`, `vmap` and
             `grad`, a mapping from each to its last bin, which holds that many tokens or more.
         max_events: the most firings of one replica in one stretch of time.

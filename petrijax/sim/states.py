@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from petrijax.model import CompiledNet, State
 from petrijax.model.evaluation import Evaluator, Lookup
@@ -25,6 +25,11 @@ class _SharingState(State):
     @cached_property
     def evaluator(self) -> Evaluator:
         return _SharingEvaluator(self.lookup, self.dtype)
+
+    def intensities(self) -> Float[Array, "transitions replicas"]:
+        # A wide net's rows are quicker to gather again than to store.
+        rows = super().intensities()
+        return once(rows) if isinstance(self.marking, tuple) else rows
 
 
 class _SharingEvaluator(Evaluator):

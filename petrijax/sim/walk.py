@@ -135,7 +135,7 @@ def _step(
     bits: Bits,
 ) -> Step:
     state = state_of(net, marking)
-    shares = once(state.intensities())
+    shares = state.intensities()
     has_laws = any(rule.law for rule in net.wiring.rules)
     # A wrong hazard halts its replica, in the marking where `_diagnose` will find it.
     rate = total(jnp.where(shares < 0, np.nan, shares) if has_laws else shares)

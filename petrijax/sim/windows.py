@@ -20,7 +20,6 @@ from petrijax.sim.firing import (
 from petrijax.sim.observations import Histograms, measure_faults, observe
 from petrijax.sim.samples import Fields, Outcome, Sample
 from petrijax.sim.scores import Differentiated, scores, with_partials
-from petrijax.sim.staging import once
 from petrijax.sim.states import state_of
 from petrijax.sim.walk import Step, Walk
 
@@ -98,7 +97,7 @@ class Averages:
             # A measure need not be finite in a marking where no time passes.
             seen["measures"] = jnp.where(step.time > 0, seen["measures"], 0)
             # Expected firings vary less than counted ones, but immediate ones have no rate.
-            flows = once(state_of(net, step.marking).intensities()) * step.time
+            flows = state_of(net, step.marking).intensities() * step.time
             if net.wiring.immediate:
                 flows += one_hot(net.wiring, step.fired) & net.wiring.is_immediate[:, None]
             timed = {name: values * step.time for name, values in seen.items()}

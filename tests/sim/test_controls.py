@@ -28,6 +28,11 @@ def test_a_transition_that_seldom_fires_is_no_control():
     assert estimate["ac"] == pytest.approx(0.5e-9, rel=0.01)
 
 
+@pytest.mark.parametrize(("name", "kind"), [("workshop", "linear"), ("kanban", "quadratic")])
+def test_limited_servers_get_quadratic_controls(name, kind):
+    assert Controls.best(pj.example(name).wiring, 1024, "auto").kind == kind
+
+
 def test_precision_is_reached():
     estimate = pj.sim.steady(QUEUE, key=0, precision=5e-5)
     assert estimate.replicas > 1024

@@ -133,7 +133,7 @@ def lost_levels(mode: Mode, speeds: Rows) -> list[Flags]:
 
 def checked_shares(mode: Mode, levels: Rows, is_exact: bool) -> tuple[PerTransition, Array]:
     """The intensities, and which are wrong by more than an error in the levels explains."""
-    shares = once(mode.at(levels).intensities())
+    shares = mode.at(levels).intensities()
     slack: Array | float = 0.0
     if not is_exact and mode.wiring.degree(rule.law for rule in mode.wiring.rules):
         slack = jnp.nan_to_num(abs(mode.at(curved.perturbed(levels)).intensities() - shares))
