@@ -7,7 +7,7 @@ import numpy as np
 
 import petrijax as pj
 from benchmarks.harness import Timing, label, timed
-from petrijax.tables import Cell
+from petrijax.support.tables import Cell
 
 NETS = [("manufacturing", {"k": 4}), ("workshop", {"k": 10}), ("kanban", {"t": 3})]
 APPROXIMATED = {"manufacturing": [1, 4], "workshop": [1, 4, 8], "julvez": [1, 4]}

@@ -16,7 +16,7 @@ import numpy as np
 import petrijax as pj
 from benchmarks.harness import isolated, label, timed
 from petrijax.exact import chain, steady, transient
-from petrijax.tables import Cell, Table
+from petrijax.support.tables import Cell, Table
 
 # Each net, its parameters, and the transition whose throughput is compared.
 CONTEST = [

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import petrijax as pj
 from petrijax.model.wiring import lay_out
-from petrijax.tables import Cell, Table
+from petrijax.support.tables import Cell, Table
 
 SIZES = (1_000, 10_000)
 

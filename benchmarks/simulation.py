@@ -19,7 +19,7 @@ import numpy as np
 import petrijax as pj
 from benchmarks import _yardstick
 from benchmarks.harness import isolated, label, timed
-from petrijax.tables import Cell, Table
+from petrijax.support.tables import Cell, Table
 
 CONTEST = [("manufacturing", {"k": 4}), ("workshop", {"k": 10}), ("julvez", {"k": 4})]
 CONTROLLED = [("manufacturing", {"k": 3}), ("workshop", {"k": 5}), ("kanban", {"t": 2})]

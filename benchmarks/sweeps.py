@@ -14,7 +14,7 @@ from scipy.integrate import solve_ivp
 
 import petrijax as pj
 from benchmarks.harness import isolated, timed
-from petrijax.tables import Cell, Table
+from petrijax.support.tables import Cell, Table
 
 NET = pj.example("workshop", k=5)
 GRID = {"failure": np.linspace(0.005, 0.05, 25), "repair": np.linspace(0.05, 0.5, 40)}

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from petrijax.model import Net
     from petrijax.results import Reliability, Result, compare
     from petrijax.studies import sensitivities, sweep
-    from petrijax.tables import Table
+    from petrijax.support.tables import Table
 
 __version__ = "0.1.0"
 
@@ -51,7 +51,7 @@ _HOMES = {
     "Net": "model",
     "Reliability": "results",
     "Result": "results",
-    "Table": "tables",
+    "Table": "support.tables",
     "compare": "results",
     "example": "examples",
     "example_names": "examples",

@@ -2,7 +2,6 @@
 
 import importlib
 import inspect
-import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from petrijax.errors import AnalysisError, ModelError, is_traced, suggest
-from petrijax.model import Net, check_times
+from petrijax.model import Net, check_times, checked_names
 from petrijax.results import Reliability
 
 ENGINES = ("exact", "sim", "fluid", "moments")
@@ -89,17 +88,3 @@ def pose(net: Net, engine: str, times: Any, up: str | None, options: dict[str, A
             f"pj.{engine}.{question.kind} has no option {name!r}; {suggest(name, sorted(accepted))}"
         )
     return question.with_options(key=options.get("key", 0)) if question.is_random else question
-
-
-def checked_names(chosen: Any, known: Sequence[str], what: str) -> tuple[str, ...]:
-    """One name or several, as the net spells them."""
-    several = [chosen] if isinstance(chosen, str) or not np.iterable(chosen) else chosen
-    names = tuple(unicodedata.normalize("NFC", str(name)) for name in several)
-    if not names:
-        raise ModelError(f"name at least one {what}; {suggest('', known)}")
-    for index, name in enumerate(names):
-        if name not in known:
-            raise ModelError(f"unknown {what} {name!r}; {suggest(name, known)}")
-        if name in names[:index]:
-            raise ModelError(f"the {what} {name!r} is named twice")
-    return names

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from petrijax.errors import ModelError, UnknownNameError, suggest
 from petrijax.model import Names
-from petrijax.tables import Cell, Table, Tabular
+from petrijax.support.tables import Cell, Table, Tabular
 
 _KINDS = {"marking": "place", "levels": "fluid", "throughput": "transition", "measures": "measure"}
 

@@ -10,12 +10,11 @@ from tests.support import ROOT
 
 # Each part may import only from the layers before its own.
 LAYERS = [
-    "arithmetic errors extras progress",
-    "compiling tables textfiles threads",
+    "errors",
+    "support",
     "model",
     "blocks formats ode results",
     "engines examples structure",
-    "tunables",
     "exact fluid moments sim",
     "fit studies",
     "plot",

@@ -11,7 +11,7 @@ import typer
 
 import petrijax as pj
 from petrijax.cli import fitting, models, questions, studies
-from petrijax.extras import MissingExtraError
+from petrijax.support.extras import MissingExtraError
 
 UNANSWERABLE, WRONG_INPUT = 1, 2
 

@@ -12,7 +12,7 @@ from petrijax.exact.jumps import Jumps
 from petrijax.exact.linear import censor
 from petrijax.exact.process import Process
 from petrijax.model import Net, State
-from petrijax.tables import Table
+from petrijax.support.tables import Table
 
 
 class Chain:

@@ -24,8 +24,8 @@ from petrijax.exact import dependability, graph, markov
 from petrijax.exact.process import Faults, Process, refuse
 from petrijax.exact.search import Graph
 from petrijax.model import CompiledNet, Net, check_times
-from petrijax.progress import progress
 from petrijax.results import Quantities, Reliability, Result
+from petrijax.support.progress import progress
 
 
 class ExactResult(Result):

@@ -12,7 +12,7 @@ from petrijax.exact.numbering import Numbering, fingerprints
 from petrijax.model import Rule, Wiring
 from petrijax.model.expressions import names_in
 from petrijax.model.wiring import MAX_TOKENS
-from petrijax.progress import progress
+from petrijax.support.progress import progress
 
 Markings = Int[np.ndarray, "places markings"]
 Moves = Callable[[Markings], Bool[np.ndarray, "transitions markings"]]

@@ -9,8 +9,8 @@ import optax
 from jaxtyping import Array, Float
 from scipy.optimize import least_squares
 
-from petrijax.compiling import jit_with_options
 from petrijax.errors import ModelError
+from petrijax.support.compiling import jit_with_options
 
 Point = Float[np.ndarray, " unknowns"]
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from petrijax import ode
-from petrijax.arithmetic import rounding
 from petrijax.model import CompiledNet, Wiring
+from petrijax.support.arithmetic import rounding
 
 Marking = Float[Array, " places"]
 Speeds = Float[Array, " transitions"]

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from petrijax import ode
-from petrijax.compiling import jit_with_options
 from petrijax.errors import fail_if
 from petrijax.fluid.equation import ContinuousNet, Marking, failure_messages
 from petrijax.fluid.schedule import Schedule, read_schedule
 from petrijax.model import Net, check_continuous, check_times
 from petrijax.results import Result
+from petrijax.support.compiling import jit_with_options
 
 
 class FluidResult(Result):

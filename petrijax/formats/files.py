@@ -14,7 +14,7 @@ from petrijax.formats.draft import Draft
 from petrijax.formats.source import Source, choose
 from petrijax.model import Net
 from petrijax.model.schema import TABLES
-from petrijax.textfiles import FilePath, read_text, tidy, write_whole
+from petrijax.support.textfiles import FilePath, read_text, tidy, write_whole
 
 _WRITERS = {"toml": toml.write, "pnpro": pnpro_writer.write, "pnml": pnml.write}
 

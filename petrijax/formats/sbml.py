@@ -5,13 +5,13 @@ from collections import ChainMap
 from typing import Any
 
 from petrijax.errors import ModelError, located
-from petrijax.extras import require
 from petrijax.formats import markup
 from petrijax.formats.draft import Draft, Transition, unused
 from petrijax.formats.formulas import number
 from petrijax.formats.mathml import Translator
 from petrijax.formats.source import check_size, unsupported
 from petrijax.model.expressions import Call, Expression, Name, Number, names_in
+from petrijax.support.extras import require
 
 # libsbml frees a long sum by recursion, which would overflow the stack.
 MAX_TERMS = 5000

@@ -3,6 +3,7 @@
 from petrijax.model.arguments import (
     check_devices,
     check_times,
+    checked_names,
     float_array,
     one_number,
     vector_by_name,
@@ -23,6 +24,7 @@ __all__ = [
     "check_continuous",
     "check_devices",
     "check_times",
+    "checked_names",
     "float_array",
     "one_number",
     "vector_by_name",

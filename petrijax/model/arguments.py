@@ -4,6 +4,7 @@ import functools
 import itertools
 import sys
 import traceback
+import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -43,6 +44,20 @@ def vector_by_name(
     if vector.shape != (len(names),):
         raise ModelError(f"{what} must be a vector of {len(names)}, got the shape {vector.shape}")
     return vector
+
+
+def checked_names(chosen: Any, known: Sequence[str], what: str) -> tuple[str, ...]:
+    """One name or several, as the net spells them."""
+    several = [chosen] if isinstance(chosen, str) or not np.iterable(chosen) else chosen
+    names = tuple(unicodedata.normalize("NFC", str(name)) for name in several)
+    if not names:
+        raise ModelError(f"name at least one {what}; {suggest('', known)}")
+    for index, name in enumerate(names):
+        if name not in known:
+            raise ModelError(f"unknown {what} {name!r}; {suggest(name, known)}")
+        if name in names[:index]:
+            raise ModelError(f"the {what} {name!r} is named twice")
+    return names
 
 
 def check_times(times: Any) -> Float[Array, " times"]:

@@ -7,10 +7,10 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from petrijax.extras import require
 from petrijax.model.declaration import Declaration, Flow, Transition
 from petrijax.model.expressions import Expression, to_text
 from petrijax.model.wiring import Layout, Rule
+from petrijax.support.extras import require
 
 MOST_NODES_INLINE = 200  # beyond it a layout takes long, and cannot be read in a notebook
 

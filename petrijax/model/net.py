@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from petrijax.errors import ModelError, is_traced, located, suggest
-from petrijax.extras import MissingExtraError
 from petrijax.model import drawing
 from petrijax.model.arguments import float_array, vector_by_name, warn_of_single_precision
 from petrijax.model.checks import check_values
@@ -23,6 +22,7 @@ from petrijax.model.expressions import Call, Expression, Number, names_in, plain
 from petrijax.model.matrices import tables_from_matrices
 from petrijax.model.schema import declare, finite_number
 from petrijax.model.wiring import Layout, Wiring, lay_out
+from petrijax.support.extras import MissingExtraError
 
 
 class Net(eqx.Module):

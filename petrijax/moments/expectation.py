@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from petrijax.arithmetic import rounding
 from petrijax.model import CompiledNet, Wiring
 from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import (
@@ -21,6 +20,7 @@ from petrijax.model.expressions import (
     walk,
 )
 from petrijax.moments.normal import Covariance, Normal, least_spread, minimum, standard
+from petrijax.support.arithmetic import rounding
 
 _SMOOTH = ("+", "neg", "*", "/", "**", "exp", "log", "sqrt")
 _KINKS = ("min", "max", "abs")

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from petrijax import ode
-from petrijax.arithmetic import rounding
 from petrijax.moments.equation import MomentEquation, State
+from petrijax.support.arithmetic import rounding
 
 _MAX_STEPS = 16**4  # DirectAdjoint nests a loop for each power of 16
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from petrijax.arithmetic import rounding
 from petrijax.model import CompiledNet, Rule, Wiring
 from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import names_in
 from petrijax.moments.expectation import Expectation
 from petrijax.moments.normal import Covariance, Normal, kept_positive, minimum, select
+from petrijax.support.arithmetic import rounding
 
 # Where flows start to be kept off zero, as shares of their values with no variance. The first
 # makes two tokens be taken from a nearly empty place about as often as Poisson's law has it.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from petrijax.arithmetic import rounding
+from petrijax.support.arithmetic import rounding
 
 Covariance = Float[Array, "free free"]  # of the places that determine all the others
 

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from petrijax import ode
-from petrijax.compiling import jit_with_options
 from petrijax.errors import AnalysisError, fail_if
 from petrijax.model import Net, check_continuous, check_times
 from petrijax.moments import explicit, firing
 from petrijax.moments.equation import MomentEquation, State, coordinates, failure_messages
 from petrijax.moments.expectation import Expectation, jumps
 from petrijax.results import Quantities, Result
+from petrijax.support.compiling import jit_with_options
 
 # An implicit step's work grows as the sixth power of the number of free places.
 _MOST_FREE_IF_STIFF, _MOST_FREE_EVER_STIFF = 20, 60

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 from scipy.linalg import null_space
 
-from petrijax.arithmetic import largest, rounding
 from petrijax.ode.matrices import unbatched
 from petrijax.ode.rosenbrock import FLOOR, HALTED, Rosenbrock, SystemTerm, is_huge
 from petrijax.ode.system import (
@@ -20,6 +19,7 @@ from petrijax.ode.system import (
     linearise,
     shortest_time,
 )
+from petrijax.support.arithmetic import largest, rounding
 
 # Relative tolerances. A limit needs less, unless it depends on the path; there a kink leaves an
 # error in the derivatives of about the square root of the tolerance.

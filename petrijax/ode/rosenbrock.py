@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from petrijax.arithmetic import largest, rounding
 from petrijax.ode.matrices import invert
 from petrijax.ode.system import (
     Linearisation,
@@ -20,6 +19,7 @@ from petrijax.ode.system import (
     linearise,
     with_value,
 )
+from petrijax.support.arithmetic import largest, rounding
 
 # A solver can end a solve only with one of diffrax's failures, so this one stands for a halt.
 HALTED = diffrax.RESULTS.dt_min_reached

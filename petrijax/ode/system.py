@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from petrijax.arithmetic import rounding
+from petrijax.support.arithmetic import rounding
 
 State = Float[Array, " state"]
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from petrijax.extras import require
 from petrijax.results import Quantities, normal_quantile
+from petrijax.support.extras import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from petrijax.errors import ModelError
-from petrijax.extras import require
 from petrijax.model import Net, drawing
-from petrijax.textfiles import FilePath, write_whole
+from petrijax.support.extras import require
+from petrijax.support.textfiles import FilePath, write_whole
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

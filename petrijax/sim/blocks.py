@@ -15,7 +15,7 @@ from petrijax.sim.draws import Block, Seed
 from petrijax.sim.faults import any_fault
 from petrijax.sim.samples import Outcome
 from petrijax.sim.staging import is_eager, tuned_jit
-from petrijax.threads import in_threads, workers
+from petrijax.support.threads import in_threads, workers
 
 Tree = TypeVar("Tree")
 

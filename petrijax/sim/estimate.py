@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from petrijax.errors import ModelError, suggest
 from petrijax.results import Quantities, Result, normal_quantile
-from petrijax.tables import Table
+from petrijax.support.tables import Table
 
 
 class Estimate(Result):

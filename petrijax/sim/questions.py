@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from petrijax.errors import AnalysisError, is_traced, listing
 from petrijax.model import CompiledNet, Net
 from petrijax.model.expressions import names_in
+from petrijax.model.tunables import rate_parameters, stepwise
 from petrijax.sim import hybrid
 from petrijax.sim.estimate import Estimate
 from petrijax.sim.faults import Faults, check_faults
@@ -19,7 +20,6 @@ from petrijax.sim.firing import token_type
 from petrijax.sim.samples import Outcome
 from petrijax.sim.scores import Differentiated, mean_slopes, score_faults
 from petrijax.sim.staging import staged, tuned_jit
-from petrijax.tunables import rate_parameters, stepwise
 
 
 class Question(Protocol):

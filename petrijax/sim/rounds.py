@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.errors import is_traced
 from petrijax.model import CompiledNet
-from petrijax.progress import progress
 from petrijax.sim.arguments import MOST
 from petrijax.sim.blocks import Layout
 from petrijax.sim.draws import Seed, fork
@@ -27,6 +26,7 @@ from petrijax.sim.scores import Differentiated
 from petrijax.sim.settling import judge
 from petrijax.sim.staging import iterate, select, tuned_jit
 from petrijax.sim.windows import Averages
+from petrijax.support.progress import progress
 
 _PILOT_REPLICAS = 512
 _PILOT_LABEL = np.uint32(2**32 - 1)  # which no window has

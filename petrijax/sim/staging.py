@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from petrijax.compiling import QUICK_TO_COMPILE, is_under_jit, jit_with_options
 from petrijax.errors import is_traced
+from petrijax.support.compiling import QUICK_TO_COMPILE, is_under_jit, jit_with_options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Carry = TypeVar("Carry")

@@ -20,7 +20,7 @@ from petrijax.structure.semiflows import (
     place_cone,
     transition_cone,
 )
-from petrijax.tables import Table
+from petrijax.support.tables import Table
 
 _MOST_REGIONS = 256  # each costs a linear program
 _MOST_PRINTED = 20

@@ -13,8 +13,8 @@ import numpy as np
 
 from petrijax.errors import ModelError
 from petrijax.studies.plan import Batch, Plan
-from petrijax.tables import csv_text
-from petrijax.textfiles import FilePath
+from petrijax.support.tables import csv_text
+from petrijax.support.textfiles import FilePath
 
 _ROWS_AT_ONCE = 1024
 

@@ -13,8 +13,8 @@ from petrijax.engines import Question
 from petrijax.errors import ModelError
 from petrijax.model import Net, float_array
 from petrijax.model.expressions import plain_number
-from petrijax.tables import Cell
-from petrijax.tunables import current_values
+from petrijax.model.tunables import current_values
+from petrijax.support.tables import Cell
 
 _MOST_POINTS = 2**62  # they are numbered in 64 bits
 

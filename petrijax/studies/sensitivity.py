@@ -13,9 +13,9 @@ from petrijax.engines import Question, pose
 from petrijax.errors import AnalysisError, ModelError, located
 from petrijax.model import Net, one_number
 from petrijax.model.expressions import names_in
-from petrijax.progress import progress
-from petrijax.tables import Cell, Table, Tabular
-from petrijax.tunables import current_values, rate_parameters, stepwise, with_values
+from petrijax.model.tunables import current_values, rate_parameters, stepwise, with_values
+from petrijax.support.progress import progress
+from petrijax.support.tables import Cell, Table, Tabular
 
 _SHARE = 0.05  # of a value, each way, for a difference
 _REPLICAS = 512  # in each of a simulation's repeats

@@ -11,9 +11,9 @@ import numpy as np
 from petrijax import exact
 from petrijax.errors import AnalysisError, ModelError
 from petrijax.model import Net
+from petrijax.model.tunables import stepwise, with_values
 from petrijax.studies.plan import Batch, Plan
-from petrijax.threads import in_threads
-from petrijax.tunables import stepwise, with_values
+from petrijax.support.threads import in_threads
 
 # The points of one structure that repay compiling for `vmap`. A simulation never does: its replicas
 # fill the machine already, and its points share one kernel.

@@ -14,12 +14,12 @@ from jaxtyping import Float
 from petrijax.engines import pose
 from petrijax.errors import UnknownNameError, suggest
 from petrijax.model import Net, check_devices
-from petrijax.progress import progress
 from petrijax.studies.journal import Journal
 from petrijax.studies.plan import Batch, Plan, make_plan
 from petrijax.studies.solving import Solver
-from petrijax.tables import Cell, Table, Tabular, csv_text
-from petrijax.textfiles import FilePath
+from petrijax.support.progress import progress
+from petrijax.support.tables import Cell, Table, Tabular, csv_text
+from petrijax.support.textfiles import FilePath
 
 _BYTES_IN_MEMORY = 2**27  # larger answers are mapped from a temporary file
 _FIGURES_AT_ONCE = 2**16

@@ -1,9 +1,9 @@
 import pytest
 
 import petrijax as pj
-from petrijax import textfiles
 from petrijax.formats import draft, markup
 from petrijax.model import schema
+from petrijax.support import textfiles
 from tests.formats.shop import shop
 
 DEEP = "(" * 5000 + "1" + ")" * 5000

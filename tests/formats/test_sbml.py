@@ -5,7 +5,7 @@ import libsbml
 import pytest
 
 import petrijax as pj
-from petrijax.extras import MissingExtraError
+from petrijax.support.extras import MissingExtraError
 from tests.formats.shop import rates, shop, text_of
 
 LAW = '<math xmlns="http://www.w3.org/1998/Math/MathML"><ci>mu</ci></math>'

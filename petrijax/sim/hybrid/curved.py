@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.integrate import RK45
 
-from petrijax.arithmetic import rounding
 from petrijax.sim.firing import PerReplica, total
 from petrijax.sim.hybrid.events import Watch, highest, lowest
 from petrijax.sim.hybrid.flows import velocity
 from petrijax.sim.hybrid.modes import Flags, Mode, Rows, select, with_row
 from petrijax.sim.hybrid.straight import Move
 from petrijax.sim.staging import once
+from petrijax.support.arithmetic import rounding
 
 _NODES = 3  # of Gauss's rule, which is then of a higher order than the step
 _STAGES = np.vstack([np.pad(RK45.A, ((0, 0), (0, 2))), np.append(RK45.B, 0)])

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from petrijax.arithmetic import rounding
 from petrijax.sim.firing import PerReplica
 from petrijax.sim.hybrid.modes import Flags, Mode, Rows
 from petrijax.sim.staging import once
+from petrijax.support.arithmetic import rounding
 
 Path = Callable[[PerReplica | float], Rows]  # the levels after a share of the step
 

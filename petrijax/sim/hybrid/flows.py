@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from petrijax.arithmetic import rounding
 from petrijax.sim.firing import PerReplica
 from petrijax.sim.hybrid.modes import Flags, Mode, Rows, net_sum, with_row
+from petrijax.support.arithmetic import rounding
 
 _MOST_SWEEPS = 10_000
 

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from petrijax.arithmetic import largest, rounding
 from petrijax.model import CompiledNet, State
 from petrijax.sim.firing import Marking, PerReplica
 from petrijax.sim.hybrid.switches import SwitchedWiring
 from petrijax.sim.staging import once
 from petrijax.sim.states import state_of
+from petrijax.support.arithmetic import largest, rounding
 
 Row = TypeVar("Row")
 Flags = Bool[Array, " replicas"]

@@ -19,7 +19,7 @@ from petrijax.sim.reliability.observers import Watched, alternating, remembering
 from petrijax.sim.samples import Fields
 from petrijax.sim.staging import is_eager
 from petrijax.sim.transients import transient
-from petrijax.threads import in_threads
+from petrijax.support.threads import in_threads
 
 _BATCHES = 32  # independent, so that a ratio's error allows for how its two parts vary together
 _PILOT_REPLICAS = 256

@@ -15,7 +15,6 @@ from jaxtyping import Array
 
 from petrijax.errors import AnalysisError, ModelError, listing
 from petrijax.model import CompiledNet, Net
-from petrijax.progress import progress
 from petrijax.results import Reliability
 from petrijax.sim.draws import Seed, seed_from
 from petrijax.sim.questions import without_gradient
@@ -31,6 +30,7 @@ from petrijax.sim.reliability.rare.cycles import BATCHES, BUDGET, Course, Sums
 from petrijax.sim.reliability.rare.nearness import Nearness
 from petrijax.sim.reliability.rare.scouting import survey, usual_marking
 from petrijax.sim.staging import is_eager
+from petrijax.support.progress import progress
 
 _FIGURES = ("availability", "unavailability", "mttf", "mut", "mdt", "mtbf")
 _CURVES = ("reliability", "point_availability")

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 
-from petrijax.arithmetic import rounding
 from petrijax.errors import AnalysisError
+from petrijax.fit.data.misfit import Misfit
 from petrijax.fit.descent import Point
-from petrijax.fit.misfit import Misfit
+from petrijax.support.arithmetic import rounding
 
 _NOISE_MARGIN = 3  # a simulated slope within this many standard errors of zero counts as none
 _INVOLVED = 0.1  # a parameter's share in a blind direction

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from petrijax import structure
 from petrijax.errors import AnalysisError, ModelError, listing, suggest
-from petrijax.fit.target import Fit, Target, read_target
+from petrijax.fit.constant.target import Fit, Target, read_target
 from petrijax.model import Net, one_number
 from petrijax.results import Result
 

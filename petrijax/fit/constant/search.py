@@ -9,13 +9,13 @@ import optax
 from jaxtyping import Array, Float
 
 from petrijax.errors import AnalysisError, ModelError
+from petrijax.fit.constant.objective import Settling, Steering, scaled
+from petrijax.fit.constant.target import Fit, Target, read_target
 from petrijax.fit.descent import Descent, check_optimizer
-from petrijax.fit.objective import Settling, Steering, scaled
-from petrijax.fit.target import Fit, Target, read_target
 from petrijax.fluid.schedule import Schedule, read_schedule
 from petrijax.model import Net
-from petrijax.progress import progress
 from petrijax.results import Result
+from petrijax.support.progress import progress
 
 _RANDOM_STARTS = 10
 _ADAM = optax.adam(0.1)

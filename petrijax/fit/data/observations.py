@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 
 from petrijax.errors import ModelError, listing, located, suggest
-from petrijax.fit.sheets import Row, Sheet, is_missing, is_number, split_sheet
+from petrijax.fit.data.sheets import Row, Sheet, is_missing, is_number, split_sheet
 from petrijax.model import Net
-from petrijax.textfiles import FilePath, read_text
+from petrijax.support.textfiles import FilePath, read_text
 
 _HEADINGS = {
     "name": ("name", "quantity", "variable", "place", "transition", "measure", "species"),

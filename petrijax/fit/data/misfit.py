@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from petrijax.engines import Question, checked_names
+from petrijax.engines import Question
 from petrijax.errors import ModelError, is_traced
+from petrijax.fit.data.observations import Observations
 from petrijax.fit.descent import Point
-from petrijax.fit.observations import Observations
-from petrijax.model import Net, float_array
-from petrijax.tunables import current_values, rate_parameters, stepwise, with_values
+from petrijax.model import Net, checked_names, float_array
+from petrijax.model.tunables import current_values, rate_parameters, stepwise, with_values
 
 _REACH = 1e12  # the largest factor between a positive parameter and its start
 _SMALLEST_ERROR = 1e-9  # as a share of the value; below it, rounding would outweigh the data

@@ -13,14 +13,14 @@ from scipy.special import chdtrc
 
 from petrijax.engines import pose
 from petrijax.errors import AnalysisError, ModelError, listing
+from petrijax.fit.data.misfit import Misfit, Unknowns, checked_observations
+from petrijax.fit.data.observations import Observations, read_observations
+from petrijax.fit.data.uncertainty import Neighbourhood, examine
 from petrijax.fit.descent import Descent, Point, check_optimizer
-from petrijax.fit.misfit import Misfit, Unknowns, checked_observations
-from petrijax.fit.observations import Observations, read_observations
-from petrijax.fit.uncertainty import Neighbourhood, examine
 from petrijax.model import Net
-from petrijax.progress import progress
 from petrijax.results import Result
-from petrijax.tables import Table, Tabular
+from petrijax.support.progress import progress
+from petrijax.support.tables import Table, Tabular
 
 _STEPS, _SIMULATED_STEPS = 1000, 200  # of the caller's optimiser
 _ATTEMPTS = 3

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from petrijax import ode
-from petrijax.compiling import jit_with_options
 from petrijax.errors import is_traced
 from petrijax.fit.descent import Point
 from petrijax.fluid.equation import ContinuousNet
 from petrijax.fluid.questions import settle
 from petrijax.fluid.schedule import Schedule
+from petrijax.support.compiling import jit_with_options
 
 Errors = Float[np.ndarray, " errors"]
 Jacobian = Float[np.ndarray, "errors unknowns"]

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from petrijax.progress import progress
+from petrijax.support.progress import progress
 
 Answer = TypeVar("Answer")
 

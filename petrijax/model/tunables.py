@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from petrijax.engines import checked_names
 from petrijax.errors import ModelError
-from petrijax.model import Net
+from petrijax.model.arguments import checked_names
 from petrijax.model.expressions import COMPARISONS, Call, Expression, names_in, walk
+from petrijax.model.net import Net
 
 _JUMPS = (*COMPARISONS, "floor", "ceil", "and", "or", "not")
 

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from petrijax import fluid, ode
-from petrijax.arithmetic import rounding
-from petrijax.compiling import jit_with_options
 from petrijax.errors import AnalysisError
-from petrijax.fit.target import Fit, Target, read_target
+from petrijax.fit.constant.target import Fit, Target, read_target
 from petrijax.model import Net
 from petrijax.results import Result
+from petrijax.support.arithmetic import rounding
+from petrijax.support.compiling import jit_with_options
 
 _flows_and_slopes = jit_with_options(ode.flows_and_slopes)
 

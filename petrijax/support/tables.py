@@ -14,7 +14,7 @@ import equinox as eqx
 from rich.cells import cell_len
 
 from petrijax.errors import is_traced
-from petrijax.extras import require
+from petrijax.support.extras import require
 
 Cell = str | float | int | None
 

@@ -8,13 +8,13 @@ from jaxtyping import Array, Bool, Float
 from scipy.linalg import null_space
 
 from petrijax import fluid
-from petrijax.arithmetic import rounding
 from petrijax.errors import AnalysisError, ModelError, is_traced
 from petrijax.fluid.equation import ContinuousNet
 from petrijax.fluid.questions import continuous_net
 from petrijax.model import Net
 from petrijax.results import Quantities, Result
-from petrijax.tables import Table, Tabular
+from petrijax.support.arithmetic import rounding
+from petrijax.support.tables import Table, Tabular
 
 
 class Target(NamedTuple):

@@ -10,13 +10,13 @@ from jaxtyping import Array, Bool, Float
 from scipy.linalg import block_diag
 
 from petrijax import fluid, ode
-from petrijax.compiling import jit_with_options
 from petrijax.errors import AnalysisError, ModelError
-from petrijax.fit.target import Fit, read_target
+from petrijax.fit.constant.target import Fit, read_target
 from petrijax.fluid.equation import ContinuousNet
 from petrijax.fluid.questions import result_at
 from petrijax.model import Net, check_times, one_number
 from petrijax.results import Result
+from petrijax.support.compiling import jit_with_options
 
 _PATH_POINTS = 201
 _BRAKING = 1e-5  # the share of its rate within which a falling speed slows to a stop

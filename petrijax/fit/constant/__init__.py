@@ -1,0 +1,1 @@
+"""Constant maximal speeds that bring the continuous net to a stochastic result."""

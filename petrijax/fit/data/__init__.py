@@ -1,0 +1,1 @@
+"""Parameters that explain observed data."""
