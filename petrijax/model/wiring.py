@@ -13,7 +13,7 @@ from scipy.linalg import qr
 from petrijax.errors import ModelError, located
 from petrijax.model.declaration import Declaration, Flow, Kind, Names, Static, Transition
 from petrijax.model.evaluation import Evaluator
-from petrijax.model.expressions import Expression
+from petrijax.model.expressions import Expression, names_in
 from petrijax.model.parser import Arc, parse_expression
 from petrijax.model.scope import Scope
 
@@ -111,6 +111,30 @@ class Wiring(Static):
         triangle, order = qr(self.incidence.T.astype(float), mode="r", pivoting=True)
         pivots = abs(np.diag(triangle))
         return tuple(sorted(order[: np.count_nonzero(pivots > 1e-10 * pivots[0])].tolist()))
+
+    @cached_property
+    def counters(self) -> tuple[int, ...]:
+        """The places that only count: some transition fills them, and nothing reads them.
+
+        They never lose a token, and the rest of the net behaves the same without them. So in the
+        long run one is infinite exactly if what fills it keeps firing. Only measures may read them.
+        """
+        laws = (each for rule in self.rules for each in (rule.guard, rule.law))
+        flows = (each for flow in self.flows for each in (flow.guard, flow.rate))
+        read = {place for rule in self.rules for place, _ in (*rule.inputs, *rule.inhibitors)}
+        filled = {place for rule in self.rules for place, _ in rule.outputs}
+        return tuple(sorted(filled - read - self.places_in(*laws, *flows)))
+
+    @cached_property
+    def counter_measures(self) -> tuple[int, ...]:
+        """The measures that read one of the `counters`, and so may have no long-run mean."""
+        reads = (self.places_in(measure).intersection(self.counters) for measure in self.measures)
+        return tuple(index for index, read in enumerate(reads) if read)
+
+    def places_in(self, *expressions: Expression | None) -> set[int]:
+        """The indices of the places that the expressions name."""
+        slots = (self.slots[name] for name in names_in(*expressions))
+        return {index for kind, index in slots if kind == "place"}
 
     def expression(self, text: str) -> Expression:
         """Parse a user's expression, or a measure's name, against this net."""

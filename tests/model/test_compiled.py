@@ -56,3 +56,17 @@ def test_deadlock_means_that_nothing_is_enabled():
         measures = { deadlock = "deadlock" }
     """)
     assert net.compile().on_host().at(np.array([[0, 1]])).measures().tolist() == [[1, 0]]
+
+
+def test_counters_are_the_filled_places_that_only_measures_read():
+    wiring = pj.loads("""
+        places = { Made = 0, Input = 1, Bar = 0, Guard = 0, Law = 0, Tap = 0, Lost = 0, Idle = 3 }
+        fluid = { Level = 0 }
+        flows = { fill = { to = "Level", rate = "Tap" } }
+        measures = { load = "Law", profit = "2*Made - Input" }
+        [transitions]
+        all = { arcs = "-> Made + Input + Bar + Guard + Law + Tap + Lost", rate = 1 }
+        reads = { arcs = "Input ->", hazard = "load", guard = "Guard > 0", inhibit = "Bar" }
+    """).wiring
+    assert [wiring.names.places[place] for place in wiring.counters] == ["Made", "Lost"]
+    assert wiring.counter_measures == (1,)
