@@ -59,7 +59,7 @@ class CompiledNet(eqx.Module):
 
         A marking in one array is read by gathers, so the code stays small on wide nets. One in a
         tuple of arrays is read arc by arc, which runs faster on small nets. `continuous` leaves
-        enabling degrees unrounded.
+        enabling degrees unrounded, and makes ramps of inhibitors and guards.
         """
         return State(self, marking, levels, continuous)
 
@@ -94,6 +94,14 @@ class State:
         """Whether arcs and guard allow a firing, whatever the priority of other transitions."""
         return reduce(self.xp.logical_and, self._conditions(rule), self.degree(rule) > 0)
 
+    def gate(self, rule: Rule) -> Float[Array, "..."]:
+        """The factor from 0 to 1 that inhibitors and guard put on a continuous flow."""
+        rooms = [self._float(self._column(most)) - self.marking[p] for p, most in rule.inhibitors]
+        ramps = [self.xp.clip(room, 0, 1) for room in rooms]
+        if rule.guard:
+            ramps.append(self.value(self.net.wiring.ramps[rule.guard]))
+        return reduce(self.xp.multiply, ramps) if ramps else self._float(1)
+
     def rate(self, rule: Rule) -> Float[Array, "..."]:
         """The firing rate, or the continuous flow: 0 if disabled or immediate.
 
@@ -101,18 +109,27 @@ class State:
         """
         if rule.kind == "weight":
             return self._float(0)
+        is_gated = self.continuous and bool(rule.inhibitors or rule.guard)
+        if rule.kind == "hazard" and is_gated:
+            gate = self.gate(rule)
+            return gate * self._law(rule, gate > 0)
         if rule.kind == "hazard":
             # A continuous flow cut off at an empty place would not be differentiable there.
             return self._law(rule, True if self.continuous else self.enabled(rule))
         busy = self._float(self.degree(rule))
         if rule.has_servers:
             busy = self.xp.minimum(busy, self._entry(self.net.servers, rule))
+        if is_gated:
+            return self._entry(self.net.rates, rule) * busy * self.gate(rule)
         for condition in self._conditions(rule):
             busy = self.xp.where(condition, busy, 0)
         return self._entry(self.net.rates, rule) * busy
 
     def degrees(self) -> Real[Array, "transitions *batch"]:
         return self._for_all(self.degree)
+
+    def gates(self) -> Float[Array, "transitions *batch"]:
+        return self._for_all(self.gate)
 
     def enablings(self) -> Bool[Array, "transitions *batch"]:
         return self._for_all(self.enabled).astype(bool)
@@ -189,6 +206,8 @@ class State:
         return tokens // self._like(tokens, weight)
 
     def _conditions(self, rule: Rule) -> list[Bool[Array, "..."]]:
+        if self.continuous:
+            return [self.gate(rule) > 0]
         held = [(self.xp.asarray(self.marking[place]), most) for place, most in rule.inhibitors]
         conditions = [tokens < self._like(tokens, most) for tokens, most in held]
         return [*conditions, self.holds(rule.guard)] if rule.guard else conditions

@@ -15,6 +15,7 @@ from petrijax.model.declaration import Declaration, Flow, Kind, Names, Static, T
 from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import Expression, names_in
 from petrijax.model.parser import Arc, parse_expression
+from petrijax.model.ramps import ramp
 from petrijax.model.scope import Scope
 
 MAX_TOKENS = 2**53  # beyond it, the floats of expressions skip whole numbers
@@ -98,6 +99,12 @@ class Wiring(Static):
             )
             for shape, rules in alike.items()
         )
+
+    @cached_property
+    def ramps(self) -> dict[Expression, Expression]:
+        """For each transition's guard, the factor from 0 to 1 that it is in the continuous net."""
+        places = set(self.names.places)
+        return {rule.guard: ramp(rule.guard, places) for rule in self.rules if rule.guard}
 
     @property
     def is_immediate(self) -> Bool[np.ndarray, " transitions"]:
