@@ -12,10 +12,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from petrijax.errors import is_traced
-from petrijax.support.compiling import QUICK_TO_COMPILE, is_under_jit, jit_with_options
+from petrijax.support.compiling import QUICK_TO_COMPILE, is_under_jit, jit_with_options, with_hints
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Carry = TypeVar("Carry")
@@ -53,7 +52,7 @@ def as_one_kernel(function: Function) -> Function:
             # XLA aborts on a kernel that turns out not to use an input, so all are handed back.
             keep = jax.lax.optimization_barrier
             both = jax.jit(lambda inputs: keep((plain(inputs), inputs)))(inputs)
-            return keep(set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false"))[0]
+            return keep(with_hints(both, xla_cpu_small_call="true", inlineable="false"))[0]
 
         outputs = jax.lax.platform_dependent(inputs, cpu=on_cpu, default=plain)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
@@ -69,7 +68,7 @@ def once(tree: Carry) -> Carry:
     """
 
     def through_call(tree: Carry) -> Carry:
-        return set_xla_metadata(jax.jit(jax.lax.optimization_barrier)(tree), inlineable="false")
+        return with_hints(jax.jit(jax.lax.optimization_barrier)(tree), inlineable="false")
 
     return jax.lax.platform_dependent(tree, cpu=through_call, default=lambda tree: tree)
 

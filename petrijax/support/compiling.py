@@ -1,4 +1,8 @@
-"""`jax.jit` with options for XLA, which JAX takes only on the outermost `jit`."""
+"""Options and hints for XLA, which make code quicker to compile or to run.
+
+They come and go between releases, and none changes an answer. So each is tried once on a tiny
+program, which takes about 10 ms, and left out if it is refused.
+"""
 
 import functools
 from collections.abc import Callable
@@ -10,10 +14,11 @@ import numpy as np
 from petrijax.errors import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Tree = TypeVar("Tree")
 
 # Together these halve the time that XLA takes to compile nested loops of small operations.
 QUICK_TO_COMPILE = {
-    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_use_fusion_emitters": False,  # gone since JAX 0.11.1
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
 }
 
@@ -21,15 +26,52 @@ QUICK_TO_COMPILE = {
 def jit_with_options(
     function: Function, options: dict[str, Any] = QUICK_TO_COMPILE, **jit_keywords: Any
 ) -> Function:
-    """Compile `function` with `options`, or without them under the caller's transformations."""
+    """Compile `function` with `options`, which JAX takes only on the outermost `jit`.
+
+    So under the caller's transformations it is compiled without them.
+    """
     plain = jax.jit(function, **jit_keywords)
-    tuned = jax.jit(function, compiler_options=options, **jit_keywords)
+
+    @functools.cache  # not before the first call: trying an option starts JAX's backend
+    def tuned() -> Callable[..., Any]:
+        accepted = {name: value for name, value in options.items() if accepts(name, value)}
+        return jax.jit(function, compiler_options=accepted, **jit_keywords)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return (plain if is_traced(args) or is_under_jit() else tuned)(*args)
+        return (plain if is_traced(args) or is_under_jit() else tuned())(*args)
 
     return cast(Function, call)
+
+
+@functools.cache
+def accepts(option: str, value: Any) -> bool:
+    """Whether the installed XLA compiles with this option."""
+    try:
+        jax.jit(lambda: None).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def with_hints(results: Tree, **hints: str) -> Tree:
+    """Pass hints to XLA about the call that gave `results`."""
+    return _hint(results, hints) if _accepts_hints(**hints) else results
+
+
+@functools.cache
+def _accepts_hints(**hints: str) -> bool:
+    try:
+        jax.jit(lambda x: _hint(jax.jit(jax.lax.neg)(x), hints)).lower(np.int32(0)).compile()
+    except (ImportError, TypeError, jax.errors.JaxRuntimeError):
+        return False
+    return True
+
+
+def _hint(results: Tree, hints: dict[str, str]) -> Tree:
+    from jax.experimental.xla_metadata import set_xla_metadata  # experimental, so it may move
+
+    return set_xla_metadata(results, **hints)
 
 
 def is_under_jit() -> bool:
