@@ -21,12 +21,14 @@ def _naming_the_model(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
-        from petrijax.errors import LawError  # which loads JAX
-
         try:
             command(**options)
-        except LawError as error:
-            raise LawError(f"{options['model']}: {error}") from None
+        except ValueError as error:
+            from petrijax.errors import LawError  # only on failure, since it loads JAX
+
+            if isinstance(error, LawError):
+                raise LawError(f"{options['model']}: {error}") from None
+            raise
 
     return run
 

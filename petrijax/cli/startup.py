@@ -1,13 +1,10 @@
 """What a command does first: set JAX up, open the model and choose the engine."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 import petrijax as pj
 from petrijax.cli.options import EngineName, assignments, number
-
-_CACHE_BYTES = 500 * 2**20
 
 # The options that only one engine takes.
 _SIM_OPTIONS = (
@@ -51,21 +48,9 @@ def choose_engine(
 
 
 def _configure_jax() -> None:
-    import jax
+    import jax  # only now, so that `--help` and a wrong option need not wait for it
+
+    from petrijax.cli import cache
 
     jax.config.update("jax_enable_x64", True)
-    if jax.config.jax_compilation_cache_dir or not (folder := _cache_folder()):  # type: ignore[attr-defined]
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
-
-
-def _cache_folder() -> Path | None:
-    """Where compiled code is kept between runs, if there is a place to write."""
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "petrijax")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return None
-    return folder if os.access(folder, os.W_OK) else None
+    cache.keep_compiled_code()

@@ -3,7 +3,7 @@ from typing import NamedTuple
 
 import pytest
 
-from petrijax.cli import main, startup
+from petrijax.cli import cache, main
 
 
 class Run(NamedTuple):
@@ -20,7 +20,7 @@ class Run(NamedTuple):
 @pytest.fixture
 def run(capsys, monkeypatch, tmp_path):
     """Runs a command in this process, in an empty folder and with no compilation cache."""
-    monkeypatch.setattr(startup, "_cache_folder", lambda: None)
+    monkeypatch.setattr(cache, "_own_folder", lambda: None)
     monkeypatch.chdir(tmp_path)
 
     def run(command, *args):
