@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test bench notebooks lock
+.PHONY: demo test test-newest test-oldest bench notebooks lock
 
 demo: .venv/run.ok
 	$(BIN)/petrijax fit workshop --set k=5
@@ -11,6 +11,22 @@ test: .venv/dev.ok
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+# A short run of every engine on the newest Python and libraries. Without micromamba it takes
+# $(PYTHON), and NEWEST=python3.14 names another.
+NEWEST ?= $(shell .ci/newest-python || echo $(PYTHON))
+test-newest:
+	"$(NEWEST)" -m venv --clear build/newest
+	build/newest/bin/pip install --quiet --no-compile --editable . hypothesis pytest
+	build/newest/bin/python -c "import sys, jax; print(sys.version, 'JAX', jax.__version__)"
+	build/newest/bin/pytest -q tests/newest.py
+
+# The same run at the lower bounds in pyproject.toml, for which $(PYTHON) must be 3.11.
+test-oldest:
+	$(PYTHON) -m venv --clear build/oldest
+	grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > build/oldest/bounds
+	build/oldest/bin/pip install --quiet --constraint build/oldest/bounds --editable ".[dev]"
+	build/oldest/bin/pytest -q tests/newest.py tests/cli tests/formats tests/plot
 
 bench: .venv/bench.ok
 	$(BIN)/python -m benchmarks $(ONLY)
@@ -22,9 +38,12 @@ notebooks: .venv/dev.ok
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-# Each target installs only the extra it needs, at the locked versions.
+# Each target installs only the extra it needs, at the locked versions. Those are Python 3.11's, and
+# lack wheels for the latest Pythons; so any other keeps only the versions of ruff and mypy.
 .venv/%.ok: pyproject.toml requirements.lock | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint requirements.lock --editable ".$(if $(filter run,$*),,[$*])"
+	if $(BIN)/python -V | grep -q ' 3\.11\.'; then cat; else grep -E '^(ruff|mypy)=='; fi \
+		< requirements.lock > .venv/constraints
+	$(BIN)/pip install --quiet --constraint .venv/constraints --editable ".$(if $(filter run,$*),,[$*])"
 	touch $@
 
 lock:
