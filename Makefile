@@ -24,7 +24,8 @@ test-newest:
 # The same run at the lower bounds in pyproject.toml, for which $(PYTHON) must be 3.11.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
-	grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > build/oldest/bounds
+	grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | grep -v setuptools \
+		| tr -d '"' | sed 's/>=/==/' > build/oldest/bounds
 	build/oldest/bin/pip install --quiet --constraint build/oldest/bounds --editable ".[dev]"
 	build/oldest/bin/pytest -q tests/newest.py tests/cli tests/formats tests/plot
 
