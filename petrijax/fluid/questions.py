@@ -12,6 +12,7 @@ from petrijax import ode
 from petrijax.errors import fail_if
 from petrijax.fluid.equation import ContinuousNet, Marking, failure_messages
 from petrijax.fluid.schedule import Schedule, read_schedule
+from petrijax.fluid.vanishing import may_start_vanishing
 from petrijax.model import Net, check_continuous, check_times
 from petrijax.results import Result
 from petrijax.support.compiling import jit_with_options
@@ -61,7 +62,8 @@ def transient(
 
 def continuous_net(net: Net, *, throw: bool = True) -> ContinuousNet:
     check_continuous(net.wiring)
-    return ContinuousNet(net.compile(throw=throw))
+    compiled = net.compile(throw=throw)
+    return ContinuousNet(compiled, may_start_vanishing=may_start_vanishing(compiled))
 
 
 def result_at(equation: ContinuousNet, marking: Marking) -> FluidResult:

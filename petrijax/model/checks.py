@@ -63,14 +63,3 @@ def check_continuous(wiring: Wiring) -> None:
         raise AnalysisError(
             f"the continuous net has no fluid places such as {name!r}; use pj.sim (--engine sim)"
         )
-    for name, rule in zip(wiring.names.transitions, wiring.rules, strict=True):
-        features = {
-            "is immediate": rule.kind == "weight",
-            "has an inhibitor arc": rule.inhibitors,
-            "has a guard": rule.guard,
-        }
-        for feature in filter(features.get, features):
-            raise AnalysisError(
-                f"transition {name!r} {feature}, which has no meaning in the continuous net; "
-                "use pj.exact or pj.sim (--engine exact or sim)"
-            )

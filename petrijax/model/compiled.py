@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, Real
 from petrijax.model.declaration import Flow, Names
 from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import Call, Expression, Name
+from petrijax.model.ramps import factors
 from petrijax.model.wiring import Rule, Wiring
 
 # One array with places on its first axis, or one array for each place.
@@ -96,11 +97,17 @@ class State:
 
     def gate(self, rule: Rule) -> Float[Array, "..."]:
         """The factor from 0 to 1 that inhibitors and guard put on a continuous flow."""
-        rooms = [self._float(self._column(most)) - self.marking[p] for p, most in rule.inhibitors]
-        ramps = [self.xp.clip(room, 0, 1) for room in rooms]
-        if rule.guard:
-            ramps.append(self.value(self.net.wiring.ramps[rule.guard]))
-        return reduce(self.xp.multiply, ramps) if ramps else self._float(1)
+        return reduce(self.xp.multiply, self._ramps(rule))
+
+    def opening(self, rule: Rule) -> Float[Array, "..."]:
+        """The least of the ramps whose product is the `gate`."""
+        return reduce(self.xp.minimum, self._ramps(rule))
+
+    def own_weight(self, rule: Rule) -> Float[Array, "..."]:
+        """An immediate transition's weight wherever inhibitors and guard allow it; otherwise 0."""
+        if rule.kind != "weight":
+            return self._float(0)
+        return self._law(rule, reduce(self.xp.logical_and, self._conditions(rule), True))
 
     def rate(self, rule: Rule) -> Float[Array, "..."]:
         """The firing rate, or the continuous flow: 0 if disabled or immediate.
@@ -130,6 +137,12 @@ class State:
 
     def gates(self) -> Float[Array, "transitions *batch"]:
         return self._for_all(self.gate)
+
+    def openings(self) -> Float[Array, "transitions *batch"]:
+        return self._for_all(self.opening)
+
+    def own_weights(self) -> Float[Array, "transitions *batch"]:
+        return self._for_all(self.own_weight)
 
     def enablings(self) -> Bool[Array, "transitions *batch"]:
         return self._for_all(self.enabled).astype(bool)
@@ -204,6 +217,13 @@ class State:
         if self.continuous:
             return tokens / self._float(self._column(weight))
         return tokens // self._like(tokens, weight)
+
+    def _ramps(self, rule: Rule) -> list[Float[Array, "..."]]:
+        rooms = [self._float(self._column(most)) - self.marking[p] for p, most in rule.inhibitors]
+        ramps = [self.xp.clip(room, 0, 1) for room in rooms]
+        if rule.guard:
+            ramps += map(self.value, factors(self.net.wiring.ramps[rule.guard]))
+        return ramps or [self._float(1)]
 
     def _conditions(self, rule: Rule) -> list[Bool[Array, "..."]]:
         if self.continuous:

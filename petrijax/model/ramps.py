@@ -37,6 +37,13 @@ def ramp(guard: Expression, places: Collection[str]) -> Expression:
     return ramp(Call("!=", (guard, _ZERO)), places)
 
 
+def factors(ramp: Expression) -> list[Expression]:
+    """The ramps of the conditions that a guard joins with `and`."""
+    if isinstance(ramp, Call) and ramp.op == "*":
+        return [factor for part in ramp.args for factor in factors(part)]
+    return [ramp]
+
+
 def _either(ramps: list[Expression]) -> Expression:
     """x + (1 - x) y, which keeps the digits of small values as 1 - (1 - x)(1 - y) does not."""
     if len(ramps) == 1:

@@ -60,6 +60,17 @@ def transient(
 def _equation(net: Net, stiff: bool | None, throw: bool) -> MomentEquation:
     check_continuous(net.wiring)
     for name, rule in zip(net.transitions, net.wiring.rules, strict=True):
+        features = {
+            "is immediate": rule.kind == "weight",
+            "has an inhibitor arc": rule.inhibitors,
+            "has a guard or a capacity": rule.guard,
+        }
+        for feature in filter(features.get, features):
+            raise AnalysisError(
+                f"transition {name!r} {feature}, which "
+                "pj.moments does not cover; use pj.exact or pj.sim (--engine exact or sim)"
+            )
+    for name, rule in zip(net.transitions, net.wiring.rules, strict=True):
         if rule.law and jumps(net.wiring, rule.law):
             raise AnalysisError(
                 f"the hazard of transition {name!r} has a condition or a rounding of the marking, "

@@ -122,18 +122,9 @@ def test_no_answer(net, speeds, message):
     assert np.isnan(pj.fluid.steady(net, only(net, **speeds), throw=False).marking).all()
 
 
-@pytest.mark.parametrize(
-    ("entry", "message"),
-    [
-        ({"weight": 1}, "is immediate"),
-        ({"rate": 1, "inhibit": "3 A"}, "has an inhibitor"),
-        ({"rate": 1, "guard": "A > 1"}, "has a guard"),
-    ],
-)
-def test_what_has_no_continuous_meaning(entry, message):
-    net = pj.Net(places={"A": 1}, transitions={"go": {"arcs": "A ->", **entry}})
-    with pytest.raises(pj.AnalysisError, match=f"'go' {message}.*pj.exact or pj.sim"):
-        pj.fluid.steady(net)
+def test_fluid_places_have_no_continuous_meaning():
+    with pytest.raises(pj.AnalysisError, match=r"no fluid places.*pj\.sim"):
+        pj.fluid.steady(pj.example("tank_fspn"))
 
 
 @pytest.mark.parametrize(

@@ -121,8 +121,8 @@ def test_wrong_arguments_raise_and_leave_no_file(grid, options, message, tmp_pat
 
 
 def test_an_engine_that_cannot_answer_says_so_once():
-    with pytest.raises(pj.AnalysisError, match="no meaning in the continuous net"):
-        pj.sweep(pj.example("tank_gspn"), {"Q": [1, 2]}, engine="fluid")
+    with pytest.raises(pj.AnalysisError, match="has no fluid places"):
+        pj.sweep(pj.example("tank_fspn"), {"Q": [1, 2]}, engine="fluid")
     with pytest.raises(pj.AnalysisError, match="no reliability"):
         pj.sweep(NET, {"n": [1]}, engine="fluid", up="available")
 
