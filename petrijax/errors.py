@@ -2,6 +2,10 @@
 
 import contextlib
 import difflib
+import itertools
+import sys
+import traceback
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -62,6 +66,32 @@ def located(where: str) -> Iterator[None]:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the user's own line."""
+    stack = traceback.walk_stack(sys._getframe())
+    packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in stack)
+    within = itertools.takewhile({"petrijax", "equinox", "jax"}.__contains__, packages)
+    warnings.warn(message, stacklevel=len(list(within)) + 1)
+
+
+def warn_if(tree: Tree, flags: Bool[ArrayLike, " messages"], messages: Sequence[str]) -> Tree:
+    """Return `tree`, with a warning for each flag that is set; if traced, when it is computed."""
+
+    def warn_of(flags: Any) -> np.ndarray:
+        for message in itertools.compress(messages, np.reshape(flags, (-1, len(messages))).any(0)):
+            warn(message)
+        return np.ones(np.shape(flags)[:-1], np.float32)
+
+    if not messages:
+        return tree
+    if not is_traced(flags):
+        warn_of(flags)
+        return tree
+    # Unlike a debug callback, this one is called once for a whole batch.
+    one = jax.pure_callback(warn_of, np.float32(1), flags, vmap_method="expand_dims")
+    return jax.tree.map(lambda leaf: leaf * one if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
 def fail_if(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import petrijax as pj
-from petrijax.errors import fail_if
+from petrijax.errors import fail_if, warn_if
 
 
 def checked(x, throw=True):
@@ -41,3 +41,15 @@ def test_exported_program_gives_nan():
     exported = jax.export.export(jax.jit(lambda x: checked(x)[0]))(1.0)
     assert exported.call(1.0) == 2
     assert np.isnan(exported.call(7.0))
+
+
+def test_a_traced_flag_warns_once_for_a_batch_at_the_users_line():
+    def doubled(x):
+        return warn_if(2 * x, (x > 1)[None], ["too large"])
+
+    with pytest.warns(UserWarning, match="too large") as caught:
+        assert doubled(np.float64(2)) == 4
+        assert jax.jit(jax.vmap(jax.grad(doubled)))(np.arange(4.0)).tolist() == [2] * 4
+        assert jax.jit(doubled)(1.0) == 2
+    assert len(caught) == 2
+    assert caught[0].filename == __file__

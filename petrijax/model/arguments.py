@@ -1,11 +1,7 @@
 """Checks of the arguments that several engines share."""
 
 import functools
-import itertools
-import sys
-import traceback
 import unicodedata
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from petrijax.errors import ModelError, fail_if, is_traced, suggest
+from petrijax.errors import ModelError, fail_if, is_traced, suggest, warn
 
 
 def float_array(values: Any, what: str) -> Float[Array, "..."]:
@@ -89,15 +85,7 @@ def warn_of_single_precision() -> None:
 
 @functools.cache
 def _warn_once() -> None:
-    warnings.warn(
+    warn(
         "JAX is in 32 bits, so petrijax is good to about 1e-4. "
-        'For full precision start with jax.config.update("jax_enable_x64", True)',
-        stacklevel=_levels_within_petrijax(),
+        'For full precision start with jax.config.update("jax_enable_x64", True)'
     )
-
-
-def _levels_within_petrijax() -> int:
-    """The `stacklevel` that points a warning at the user's own line."""
-    stack = traceback.walk_stack(sys._getframe())
-    packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in stack)
-    return len(list(itertools.takewhile({"petrijax", "equinox"}.__contains__, packages)))

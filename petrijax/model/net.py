@@ -219,9 +219,10 @@ class Net(eqx.Module):
             check_values(self._arrays(), self.declaration, throw=True)
         return self
 
-    def _arrays(self) -> CompiledNet:
-        xp: Any = jnp if is_traced(self) else np
-        params, layout = self.params, self._layout
+    def _arrays(self, **structural: Any) -> CompiledNet:
+        """`structural` values stand in for the net's own, except in its arcs and marking."""
+        xp: Any = jnp if is_traced((self, structural)) else np
+        params, layout = self.params | structural, self._layout
         number = Evaluator(lambda name: params[name.name] * 1.0, xp).number  # type: ignore[union-attr]
 
         def vector(expressions: Sequence[Expression | None], default: float = 0) -> Array:
@@ -235,7 +236,7 @@ class Net(eqx.Module):
         levels = self.declaration.levels
         return CompiledNet(
             layout.wiring,
-            params=_scalars(self._values),
+            params=_scalars(params.values()),
             rates=xp.where(is_computed, vector(factors), self._given_rates),
             servers=vector([each.servers for each in self.declaration.transitions], np.inf),
             marking=layout.marking,  # type: ignore[arg-type]

@@ -1,12 +1,15 @@
 """What a study may vary: a parameter, or the entry in `net.rates` of a transition that it names."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from petrijax.errors import ModelError
 from petrijax.model.arguments import checked_names
+from petrijax.model.compiled import CompiledNet
 from petrijax.model.expressions import COMPARISONS, Call, Expression, names_in, walk
 from petrijax.model.net import Net
 
@@ -32,6 +35,19 @@ def with_values(net: Net, values: Mapping[str, Any]) -> Net:
     rates = {name: values[name] for name in values if name not in params}
     net = net.with_params(**params) if params else net
     return net.with_rates(rates) if rates else net
+
+
+def with_real_tokens(net: Net, values: Mapping[str, Any]) -> CompiledNet:
+    """The net's arrays with new values, which may be traced even where they set initial tokens.
+
+    The marking is then of floats. Arcs keep their weights, and nothing is checked.
+    """
+    structural = {name: values[name] for name in net.declaration.structural if name in values}
+    net = with_values(net, {**values, **{name: net.params[name] for name in structural}})
+    compiled = net._arrays(**structural)
+    state = compiled.at(compiled.marking)
+    tokens = [state.value(expression) for _, expression in net.declaration.places]
+    return replace(compiled, marking=jnp.stack(tokens))
 
 
 def rate_parameters(net: Net) -> dict[str, tuple[str, ...]]:
