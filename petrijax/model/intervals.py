@@ -4,6 +4,7 @@ This is the natural interval extension (Moore, Interval Analysis, 1966). A solve
 expression at a few points of a step uses it to learn what may lie between them.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import reduce
@@ -18,7 +19,7 @@ from petrijax.model.expressions import COMPARISONS, Call, Expression, Name, Numb
 # A function that varies by less than this factor shows any sample a fiftieth of its peak, which
 # error control cannot overlook. A smaller factor would shorten steps that are accurate already.
 _GENTLE = 50.0
-_LOW_DEGREE = 4  # polynomials up to it are fixed by five samples, so they hide nothing
+LOW_DEGREE = 4  # polynomials up to it are fixed by five samples, so they hide nothing
 
 
 class Interval(NamedTuple):
@@ -50,9 +51,9 @@ def enclose(
             return part.value
         if isinstance(part, Name) or not part.args:
             found = lookup(part)
-            return arithmetic.interval(found) if isinstance(found, Interval) else 1.0 * found
+            return arithmetic.interval(found) if _varies(found) else 1.0 * found
         args = [value(arg) for arg in part.args]
-        if any(isinstance(arg, Interval) for arg in args):
+        if any(map(_varies, args)):
             return arithmetic.apply(part.op, args)
         fixed = {Name(str(index)): arg for index, arg in enumerate(args)}
         return Evaluator(fixed.__getitem__, xp).number(Call(part.op, tuple(fixed)))  # type: ignore[arg-type]
@@ -76,13 +77,16 @@ class _Arithmetic:
             case "+":
                 return reduce(self._add, parts)
             case "*":
-                return reduce(self._multiply, parts)
+                product = reduce(self._multiply, filter(_varies, args))
+                return reduce(self._scale, itertools.filterfalse(_varies, args), product)
+            case "/" if not _varies(args[1]):
+                return self._scale(a, 1 / b.low)
             case "/":
                 return self._multiply(a, self._reciprocal(b))
             case "neg":
                 return _negative(a)
             case "**":
-                is_small = isinstance(args[1], float) and args[1] in range(1, _LOW_DEGREE + 1)
+                is_small = isinstance(args[1], float) and args[1] in range(1, LOW_DEGREE + 1)
                 return self._monomial(a, int(args[1])) if is_small else self._power(a, b)
             case "max":
                 return reduce(self._maximum, parts)
@@ -132,12 +136,17 @@ class _Arithmetic:
         return Interval(low, high, a.hidden + b.hidden)
 
     def _multiply(self, a: Interval, b: Interval) -> Interval:
-        def times(x: Any, y: Any) -> Any:
-            return self.xp.where((x == 0) | (y == 0), 0.0, x * y)  # even if the other is infinite
-
-        low, high = self._extremes([times(x, y) for x in a[:2] for y in b[:2]])
-        hidden = times(a.hidden, self._absolute(b).high) + times(b.hidden, self._absolute(a).high)
+        low, high = self._extremes([self._times(x, y) for x in a[:2] for y in b[:2]])
+        hidden = sum(self._times(x.hidden, self._absolute(y).high) for x, y in [(a, b), (b, a)])
         return Interval(low, high, self.xp.minimum(hidden, self._width(low, high)))
+
+    def _scale(self, a: Interval, factor: Any) -> Interval:
+        *ends, hidden = (self._times(each, factor) for each in a)
+        low, high = self._extremes(ends)
+        return Interval(low, high, abs(hidden))
+
+    def _times(self, x: Any, y: Any) -> Any:
+        return self.xp.where((x == 0) | (y == 0), 0.0, x * y)  # even if the other is infinite
 
     def _reciprocal(self, a: Interval) -> Interval:
         low = self.xp.where((a.low < 0) & (a.high >= 0), -np.inf, 1 / a.high)
@@ -162,7 +171,7 @@ class _Arithmetic:
         both = self._select(a.high < 0, below, self._hull(below, above))
         low, high, _ = self._select((a.low < 0) & (xp.ceil(b.low) <= b.high), both, above)
 
-        is_polynomial = (b.low == b.high) & (b.low % 1 == 0) & (b.low >= 0) & (b.low <= _LOW_DEGREE)
+        is_polynomial = (b.low == b.high) & (b.low % 1 == 0) & (b.low >= 0) & (b.low <= LOW_DEGREE)
         is_gentle = self._is_gentle(self._absolute(a))
         is_gentle &= self._is_gentle(self._absolute(Interval(low, high)))
         hidden = (self._image(each, low, high, is_gentle | is_polynomial).hidden for each in (a, b))
@@ -199,6 +208,10 @@ class _Arithmetic:
 
     def _width(self, low: Any, high: Any) -> Any:
         return self.xp.where(low == high, 0.0, high - low)  # ∞ - ∞ would be NaN
+
+
+def _varies(value: Any) -> bool:
+    return isinstance(value, Interval)
 
 
 def _negative(a: Interval) -> Interval:

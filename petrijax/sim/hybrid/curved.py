@@ -6,6 +6,7 @@ total rate is integrated with the levels, and events are located on the step's i
 
 from collections.abc import Callable, Sequence
 from functools import reduce
+from itertools import zip_longest
 from typing import Any
 
 import jax
@@ -15,9 +16,10 @@ from jaxtyping import Array, Float
 from scipy.integrate import RK45
 
 from petrijax.sim.firing import PerReplica, total
-from petrijax.sim.hybrid.events import Watch, highest, lowest
-from petrijax.sim.hybrid.flows import velocity
-from petrijax.sim.hybrid.modes import Flags, Mode, Rows, select, with_row
+from petrijax.sim.hybrid.events import Watch
+from petrijax.sim.hybrid.flows import motion, velocity
+from petrijax.sim.hybrid.modes import Flags, Mode, Rows, highest, lowest, select, with_row
+from petrijax.sim.hybrid.pulses import Pulses
 from petrijax.sim.hybrid.straight import Move
 from petrijax.sim.staging import once
 from petrijax.support.arithmetic import rounding
@@ -26,6 +28,10 @@ _NODES = 3  # of Gauss's rule, which is then of a higher order than the step
 _STAGES = np.vstack([np.pad(RK45.A, ((0, 0), (0, 2))), np.append(RK45.B, 0)])
 _STAGE_TIMES = np.append(RK45.C, 1)
 _EARLY = 1e-3  # an event within this share of a step is located by a shorter one
+_PROBES = np.linspace(0, 1, 5)  # as many as fix the interpolant, which is a quartic
+# Errors under these do not count, or a pulse's tails would be followed down to 1e-308. A step may
+# miss so many firings. A measure's unit is unknown, so its floor is far lower.
+_FEWEST_FIRINGS, _LEAST_MEASURE = 1e-15, 1e-30
 
 Stages = Float[Array, "stages replicas"]
 
@@ -35,9 +41,12 @@ def tolerance() -> float:
     return max(1e-8, 2 * rounding())
 
 
-def perturbed(levels: Rows) -> Rows:
+def perturbed(levels: Rows, *most: PerReplica) -> Rows:
     """Levels as far off as the solver's errors may put them, each by a different share."""
-    return tuple(x * (1 + 10 * tolerance() * (1 + index)) for index, x in enumerate(levels))
+    return tuple(
+        x + (1 + index) * jnp.minimum(10 * tolerance() * abs(x), limit + 2 * rounding() * abs(x))
+        for index, (x, limit) in enumerate(zip_longest(levels, most, fillvalue=np.inf))
+    )
 
 
 def _at_rest(mode: Mode, speeds: Rows) -> tuple[Rows, Flags]:
@@ -71,15 +80,14 @@ def move(mode: Mode, speeds: Rows, budget: PerReplica, left: PerReplica, average
     stride = jnp.where(stride > 0, stride, _EARLY * left)
     length = once(jnp.minimum(stride, left))
 
-    def field(levels: Rows) -> Rows:
-        return select(rests, speeds, velocity(mode, levels))
-
-    def integrands(levels: Rows) -> tuple[Rows, PerReplica]:
-        state = mode.at(levels)
+    def sample(levels: Rows) -> tuple[Rows, tuple]:
+        state, (field, pressures) = mode.at(levels), motion(mode, levels)
         rates = state.rates()
-        return (total(rates), *(state.measures() if averages else ())), lowest([0 * length, *rates])
+        integrands = total(rates), *(state.measures() if averages else ())
+        pressures = pressures if mode.wiring.degree(f.rate for f in mode.wiring.flows) else ()
+        return select(rests, speeds, field), (integrands, lowest([0 * length, *rates]), pressures)
 
-    slopes, (values, lowest_rates) = _stages(mode, length, field, integrands)
+    slopes, (values, lowest_rates, pressures) = _stages(mode, length, sample)
     curves = [_interpolant(x, each, length) for x, each in zip(start, slopes, strict=True)]
     hazard = _interpolant(0 * budget, values[0], length)
 
@@ -88,8 +96,12 @@ def move(mode: Mode, speeds: Rows, budget: PerReplica, left: PerReplica, average
 
     watch = Watch(mode, path, lambda share: hazard(share) / budget)
     end = once(mode.clip(path(1)))
-    roughness = reduce(jnp.fmax, map(_integral_error, values))
-    roughness = jnp.where(jnp.isfinite(hazard(1)) & watch.is_resolved(), roughness, np.inf)
+    pulses = Pulses(mode, once(mode.clip(path(jnp.asarray(_PROBES, float)[:, None]))))
+    errors = [_integral_error(values[0], once(pulses.in_total_rate()), _FEWEST_FIRINGS / length)]
+    for measure, each in zip(mode.wiring.measures, values[1:], strict=averages):
+        errors.append(_integral_error(each, pulses.in_(measure), _LEAST_MEASURE))
+    roughness = reduce(jnp.fmax, errors + _flow_errors(mode, pulses, pressures, length))
+    roughness = jnp.where(jnp.isfinite(hazard(1)) & watch.is_resolved(pulses), roughness, np.inf)
     # A jump or a kink never looks smooth, so a step that barely moves the levels may cross it.
     is_tiny = once(_barely_differ(start, end, mode.fluid.peak))
     error = _level_error(mode, slopes, end, length)
@@ -116,9 +128,9 @@ def move(mode: Mode, speeds: Rows, budget: PerReplica, left: PerReplica, average
 
 
 def _stages(
-    mode: Mode, length: PerReplica, field: Callable[[Rows], Rows], read: Callable[[Rows], tuple]
+    mode: Mode, length: PerReplica, sample: Callable[[Rows], tuple[Rows, tuple]]
 ) -> tuple[tuple[Stages, ...], tuple]:
-    """The velocity of each level at each stage, and what `read` gives there.
+    """The velocity of each level at each stage, and what else `sample` gives there.
 
     That has one more row, for the last stage's levels when `perturbed`.
     """
@@ -127,12 +139,15 @@ def _stages(
         own = jnp.minimum(index, len(_STAGES) - 1)
         steps = (length * _combine(jnp.asarray(_STAGES, float)[own], each) for each in slopes)
         levels = tuple(map(jnp.add, mode.fluid.levels, steps))
-        levels = once(mode.clip(select(index == own, levels, perturbed(levels))))
+        # A level that moves straight, as a clock does, has no error but that of rounding.
+        bends = (10 * length * abs(each[-2] - each[0]) for each in slopes)
+        levels = once(mode.clip(select(index == own, levels, perturbed(levels, *bends))))
+        field, read = once(sample(levels))
         slopes = tuple(
             jax.lax.dynamic_update_index_in_dim(each, speed, index, 0)
-            for each, speed in zip(slopes, once(field(levels)), strict=True)
+            for each, speed in zip(slopes, field, strict=True)
         )
-        return slopes, once(read(levels))
+        return slopes, read
 
     rows = np.arange(len(_STAGES) + 1, dtype=np.int32)
     blank = (jnp.zeros((len(rows), len(length))),) * len(mode.fluid.levels)
@@ -160,10 +175,25 @@ def _level_error(mode: Mode, slopes: Sequence[Stages], end: Rows, length: PerRep
     return highest(errors)
 
 
-def _integral_error(values: Stages) -> PerReplica:
+def _integral_error(values: Stages, hidden: Any, floor: Any) -> PerReplica:
     """An integral need be no better than the levels that it reads. NaN where it is not finite."""
     allowed = tolerance() * highest(abs(values)) + abs(values[-1] - values[-2]) / 10
-    return jnp.where(allowed == 0, 0, _error(values) / allowed)
+    return (_error(values) + hidden) / jnp.maximum(allowed, floor)
+
+
+def _flow_errors(mode: Mode, pulses: Pulses, pressures: Rows, length: PerReplica) -> list[Array]:
+    """The fluid that could move unseen by the stages, as multiples of what is allowed."""
+    levels, wiring, unseen = mode.fluid.levels, mode.wiring, []
+    for flow, hidden in zip(wiring.flows, pulses.in_flows(), strict=True):
+        ends = [wiring.slots[name][1] for name in (flow.source, flow.target) if name]
+        unseen += [(hidden, levels[end]) for end in ends if pulses.may_hide(flow.rate)]
+    # A level held on an edge is still at every stage, yet may be let go between two of them. A
+    # smooth pressure that keeps within a factor of 2 at the stages does not dip to 0.
+    edges = [*range(len(levels)), *np.repeat(wiring.valve_edges, 2).tolist()]
+    for edge, pressure in zip(edges, (each[:-1] for each in pressures), strict=False):
+        dip = jnp.where(lowest(pressure) > 0, highest(pressure) - 2 * lowest(pressure), 0)
+        unseen.append((dip, mode.operands(edge, levels)[0]))
+    return [once(length * speed / (tolerance() * _size(mode, size))) for speed, size in unseen]
 
 
 def _error(slopes: Stages) -> PerReplica:

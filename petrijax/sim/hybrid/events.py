@@ -1,6 +1,6 @@
 """Finding the first event on a curved step, and making sure that the step hides none."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from petrijax.sim.firing import PerReplica
-from petrijax.sim.hybrid.modes import Flags, Mode, Rows
+from petrijax.sim.hybrid.modes import Flags, Mode, Rows, highest, lowest
+from petrijax.sim.hybrid.pulses import Pulses
 from petrijax.sim.staging import once
 from petrijax.support.arithmetic import rounding
 
 Path = Callable[[PerReplica | float], Rows]  # the levels after a share of the step
 
-_PROBES = np.linspace(0, 1, 5)
 _MOST_TRIALS = 100
 
 
@@ -37,11 +37,11 @@ class Watch:
         levels, sides = mode.fluid.levels, mode.fluid.sides
         self.blurs = once([mode.blur(edge, levels) for edge in range(len(sides))])
 
-    def is_resolved(self) -> Flags:
+    def is_resolved(self, pulses: Pulses) -> Flags:
         """Whether each gap is plainly monotone, or plainly clear of 0."""
         sides, blurs = jnp.stack(self.mode.fluid.sides), jnp.stack(self.blurs)
-        probes = jax.vmap(lambda share: jnp.stack(self.mode.gaps(once(self.path(share)))))
-        sides, blurs, gaps = once((sides, blurs, probes(jnp.asarray(_PROBES, float))))
+        gaps = jax.vmap(lambda levels: jnp.stack(self.mode.gaps(levels)))(pulses.probes)
+        sides, blurs, gaps = once((sides, blurs, gaps))
         rises = gaps[1:] - gaps[:-1]
         bend = highest(abs(rises[1:] - rises[:-1]))
         is_monotone = (lowest(rises) > bend) | (highest(rises) < -bend)
@@ -51,7 +51,13 @@ class Watch:
         stays = is_bound | (highest(abs(gaps)) <= blurs)
         is_plain = jnp.where(sides == 0, stays, is_monotone | is_clear | (bend <= blurs))
         is_undefined = ~reduce(jnp.logical_or, jnp.isfinite(gaps))
-        return reduce(jnp.logical_and, once(is_plain | is_undefined))
+        flags = list(once(is_plain | is_undefined))
+        for edge, switch in enumerate(self.mode.wiring.switches, 2 * len(self.mode.fluid.levels)):
+            if pulses.may_hide(switch.left) or pulses.may_hide(switch.right):
+                room = jnp.maximum(lowest(gaps[:, edge]), -highest(gaps[:, edge])) - bend[edge]
+                hidden = pulses.in_(switch.left) + pulses.in_(switch.right)
+                flags.append((hidden <= jnp.maximum(room, blurs[edge])) | is_undefined[edge])
+        return reduce(jnp.logical_and, flags)
 
     def distances(self, share: PerReplica) -> Rows:
         """How far off each edge is, then the timed firing: 0 on arrival, and negative past it."""
@@ -103,11 +109,3 @@ class Watch:
         zero = jnp.zeros_like(latest)
         start = _Bracket(zero, latest, overshoot(starts), overshoot(ends), zero, jnp.int32(0))
         return jax.lax.while_loop(goes_on, narrow, start).high
-
-
-def lowest(rows: Sequence[Array] | Array) -> Array:
-    return reduce(jnp.minimum, rows)
-
-
-def highest(rows: Sequence[Array] | Array) -> Array:
-    return reduce(jnp.maximum, rows)

@@ -26,16 +26,30 @@ class _Limits(NamedTuple):
     giving: Rows  # the share of its outflows that each level allows
     taking: Rows  # and of its inflows
     blends: tuple[Rows, ...]  # what sliding along each valve adds to each flow
+    pressures: Rows  # see `motion`
 
 
 def velocity(mode: Mode, levels: Rows) -> Rows:
     """The rate of change of each level; NaN for a level whose limits cannot be resolved."""
+    return motion(mode, levels)[0]
+
+
+def motion(mode: Mode, levels: Rows) -> tuple[Rows, Rows]:
+    """The velocity, and how fast the flows push against each edge that holds the levels.
+
+    There is a pressure for each level's bounds, then two for each switch that flows read. The
+    levels stay on the edge while it is positive.
+    """
     network, wiring = _Network(mode, levels), mode.wiring
     one = jnp.ones_like(levels[0])
-    blends = ((0 * one,) * len(wiring.flows),) * len(wiring.valves)
-    limits = _Limits((one,) * len(levels), (one,) * len(levels), blends)
-    if len(wiring.valves) <= 1 and not any(flow.source and flow.target for flow in wiring.flows):
-        return network.velocity(network.sweep(limits))
+    blends = ((0 * one,) * len(wiring.flows),) * len(wiring.valve_edges)
+    pressures = (0 * one,) * (len(levels) + 2 * len(blends))
+    limits = _Limits((one,) * len(levels), (one,) * len(levels), blends, pressures)
+    if len(wiring.valve_edges) <= 1 and not any(
+        flow.source and flow.target for flow in wiring.flows
+    ):
+        limits = network.sweep(limits)
+        return network.velocity(limits), limits.pressures
 
     def goes_on(carry: tuple[_Limits, Array, Int[Array, ""]]) -> Bool[Array, ""]:
         return carry[1].any() & (carry[2] < _MOST_SWEEPS)
@@ -47,7 +61,7 @@ def velocity(mode: Mode, levels: Rows) -> Rows:
         return new, network.differ(old, new), count + 1
 
     limits, is_open, _ = jax.lax.while_loop(goes_on, sweep, (limits, one > 0, jnp.int32(0)))
-    return tuple(jnp.where(is_open, np.nan, speed) for speed in network.velocity(limits))
+    return tuple(jnp.where(is_open, np.nan, v) for v in network.velocity(limits)), limits.pressures
 
 
 class _Network:
@@ -60,7 +74,7 @@ class _Network:
             for flow in wiring.flows
         ]
         self.rates = self._rates(mode)
-        self.edges = [2 * len(levels) + valve for valve in wiring.valves]
+        self.edges = wiring.valve_edges
         self.either_side = [
             [self._rates(mode.with_side(edge, jnp.full_like(levels[0], side))) for side in (-1, 1)]
             for edge in self.edges
@@ -73,12 +87,16 @@ class _Network:
 
     def sweep(self, limits: _Limits) -> _Limits:
         """Each limit in turn, set as the others now stand."""
+        on_bounds, on_switches = [], []
         for valve in range(len(self.edges)):
-            blends = with_row(limits.blends, valve, self._blend(valve, limits))
-            limits = limits._replace(blends=blends)
+            blend, pressures = self._blend(valve, limits)
+            limits = limits._replace(blends=with_row(limits.blends, valve, blend))
+            on_switches += list(pressures)
         for level in range(len(self.levels)):
-            limits = _with_shares(limits, level, *self._shares(level, limits))
-        return limits
+            giving, taking, pressure = self._shares(level, limits)
+            limits = _with_shares(limits, level, giving, taking)
+            on_bounds.append(pressure)
+        return limits._replace(pressures=(*on_bounds, *on_switches))
 
     def differ(self, old: _Limits, new: _Limits) -> Flags:
         before, after = (self._limited(self._blended(each), each) for each in (old, new))
@@ -89,7 +107,7 @@ class _Network:
         )
         return reduce(jnp.logical_or, flags)
 
-    def _shares(self, level: int, limits: _Limits) -> tuple[PerReplica, PerReplica]:
+    def _shares(self, level: int, limits: _Limits) -> Rows:
         zero = jnp.zeros_like(self.levels[0])
         free = _with_shares(limits, level, zero + 1, zero + 1)
         gains = self._gains(self._limited(self._blended(limits), free), level)
@@ -100,9 +118,10 @@ class _Network:
         return (
             jnp.where(is_empty & (outflow > inflow), inflow / outflow, 1),
             jnp.where(is_full & (inflow > outflow), outflow / inflow, 1),
+            (1.0 * is_empty - 1.0 * is_full) * (outflow - inflow),
         )
 
-    def _blend(self, valve: int, limits: _Limits) -> Rows:
+    def _blend(self, valve: int, limits: _Limits) -> tuple[Rows, Rows]:
         edge, own = self.edges[valve], limits.blends[valve]
         others = tuple(map(jnp.subtract, self._blended(limits), own))
         below, above = (tuple(map(jnp.subtract, r, self.rates)) for r in self.either_side[valve])
@@ -113,10 +132,11 @@ class _Network:
 
         rise, fall = slope(below), -slope(above)
         slides = (self.mode.fluid.sides[edge] == 0) & (rise >= 0) & (fall >= 0) & (rise + fall > 0)
-        return tuple(
+        blend = tuple(
             jnp.where(slides, (fall * low + rise * high) / (rise + fall), 0)
             for low, high in zip(below, above, strict=True)
         )
+        return blend, (jnp.where(slides, rise, 0), jnp.where(slides, fall, 0))
 
     def _rates(self, mode: Mode) -> Rows:
         return tuple(map(mode.at(self.levels).flow, mode.wiring.flows))

@@ -7,6 +7,7 @@ The edges are each level's lower bound, then each upper bound, then the net's sw
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple, TypeVar, cast
 
 import jax
@@ -165,3 +166,11 @@ def with_row(rows: tuple[Row, ...], index: int, row: Row) -> tuple[Row, ...]:
 
 def _with_rows(net: CompiledNet, levels: Rows, anchors: Rows, sides: Rows) -> CompiledNet:
     return replace(net, levels=(*levels, *anchors, *sides[2 * len(levels) :]))  # type: ignore[arg-type]
+
+
+def lowest(rows: Sequence[Array] | Array) -> Array:
+    return reduce(jnp.minimum, rows)
+
+
+def highest(rows: Sequence[Array] | Array) -> Array:
+    return reduce(jnp.maximum, rows)

@@ -57,9 +57,10 @@ class SwitchedWiring(Wiring):
         return (*own, *own, *(self.levels_in(switch[:2]) for switch in self.switches))
 
     @cached_property
-    def valves(self) -> tuple[int, ...]:
-        """The switches that flows read."""
-        return self._switches_in(part for flow in self.flows for part in (flow.rate, flow.guard))
+    def valve_edges(self) -> tuple[int, ...]:
+        """The edges of the switches that flows read."""
+        read = self._switches_in(part for flow in self.flows for part in (flow.rate, flow.guard))
+        return tuple(2 * len(self.names.levels) + index for index in read)
 
     @cached_property
     def drivers(self) -> tuple[int, ...]:
