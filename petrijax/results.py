@@ -1,15 +1,17 @@
 """What every engine returns: pytrees that read by name and print as tables."""
 
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from statistics import NormalDist
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from petrijax.errors import ModelError, UnknownNameError, suggest
+from petrijax.errors import ModelError, UnknownNameError, is_traced, listing, suggest
 from petrijax.model import Names
 from petrijax.support.tables import Cell, Table, Tabular
 
@@ -74,7 +76,16 @@ class Result(Quantities):
 
     def notes(self) -> list[str]:
         """Sentences printed under the table."""
-        return []
+        if np.ndim(self.marking) != 1 or not np.isinf(self.marking).any():
+            return []
+        places = [repr(name) for name in self.names.places if np.isinf(self[name])]
+        notes = [f"Nothing takes from {listing(places)}, whose tokens grow for ever."]
+        if measures := [repr(name) for name in self.names.measures if np.isnan(self[name])]:
+            notes.append(
+                f"So the long run of {listing(measures)} is not known: use a transient, or "
+                "the throughput of the transitions counted."
+            )
+        return notes
 
     def to_dict(self) -> dict[str, Any]:
         plain = super().to_dict()
@@ -156,11 +167,23 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf(0.5 + level / 2)
 
 
+LONG_RUN_FIGURES = ("availability", "unavailability", "mut", "mdt", "mtbf")
+
+
+class Gap(eqx.Module):
+    """Figures that are missing if any flag is set, with a reason for each flag."""
+
+    figures: tuple[str, ...] = eqx.field(static=True)
+    reasons: tuple[str, ...] = eqx.field(static=True)
+    flags: Bool[Array, "... reasons"]
+
+
 class Reliability(Tabular):
     """How often and how long a net is up. Times are in the net's own unit.
 
     `reliability` is R(t) and `point_availability` A(t), at `times`. A simulated result's
-    `stderr` is another `Reliability`, which holds the standard error of each figure.
+    `stderr` is another `Reliability`, which holds the standard error of each figure. A figure that
+    the engine could not find is NaN, and `missing` says why.
     """
 
     availability: Float[Array, ""]
@@ -174,6 +197,19 @@ class Reliability(Tabular):
     point_availability: Float[Array, " times"] | None = None
     stderr: "Reliability | None" = None
     engine: str = eqx.field(static=True, default="")
+    gaps: tuple[Gap, ...] = eqx.field(default=(), kw_only=True)
+
+    @property
+    def missing(self) -> dict[str, str]:
+        """The reason for each figure that is NaN; in a batch, one reason among its problems."""
+        found: dict[str, str] = {}
+        for gap in reversed(self.gaps):
+            is_set = np.reshape(gap.flags, (-1, len(gap.reasons))).any(axis=0)
+            if is_set.any():
+                found |= dict.fromkeys(gap.figures, gap.reasons[is_set.argmax()])
+        if "unavailability" in found:
+            found["downtime"] = found["unavailability"]
+        return {name: found[name] for name in self if name in found}
 
     @property
     def downtime(self) -> Float[Array, ""]:
@@ -195,7 +231,12 @@ class Reliability(Tabular):
 
     def notes(self) -> list[str]:
         """Sentences printed under the table."""
-        return ["Downtime is in days a year; other times are in the net's own unit."]
+        notes = ["Downtime is in days a year; other times are in the net's own unit."]
+        missing = self.missing
+        for reason in dict.fromkeys(missing.values()):
+            figures = [name for name in missing if missing[name] == reason]
+            notes.append(f"No {listing(figures)}: {reason}.")
+        return notes
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers by name, ready for JSON."""
@@ -206,7 +247,7 @@ class Reliability(Tabular):
             plain["stderr"] = {
                 name: np.asarray(getattr(self.stderr, name)).tolist() for name in self
             }
-        return plain
+        return plain | ({"missing": self.missing} if self.missing else {})
 
     def table(self) -> Table:
         columns = {"value": self} | ({} if self.stderr is None else {"stderr": self.stderr})
@@ -222,3 +263,23 @@ class Reliability(Tabular):
                 rows.append([name, *position, *(float(value[index]) for value in values)])
         axes = ["batch"] * batch_axes + ([] if self.times is None else ["time"])
         return Table(f"Reliability ({self.engine})", ["name", *axes, *columns], rows, self.notes())
+
+
+Figures = TypeVar("Figures", bound=Reliability)
+
+
+def with_gap(
+    result: Figures, figures: Sequence[str], flags: Any, reasons: Sequence[str]
+) -> Figures:
+    """The result with these figures NaN if any flag is set. `reasons` has a text for each flag."""
+    xp: Any = jnp if is_traced((result, flags)) else np
+    if not reasons or (not is_traced(flags) and not np.any(flags)):
+        return result
+
+    def blanked(values: Any) -> dict[str, Any]:
+        spoil = xp.where(xp.any(flags), np.nan, 0)
+        return {name: getattr(values, name) + spoil for name in figures}
+
+    stderr = result.stderr and replace(result.stderr, **blanked(result.stderr))
+    gaps = *result.gaps, Gap(tuple(figures), tuple(reasons), flags)
+    return replace(result, **blanked(result), stderr=stderr, gaps=gaps)

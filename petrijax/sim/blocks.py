@@ -53,9 +53,9 @@ class Layout:
         if not is_eager(args, seed, start, stop):
             return _pool((job, self.size), args, seed, start, stop, self.size)
         start, stop = int(start), int(stop)
-        span = self.size * min(
-            -((start - stop) // (4 * workers() * self.size)), _MOST_BLOCKS_A_CALL
-        )
+        # Four calls a core even out their loads, but a call costs as much as a short pilot's block.
+        share = -((start - stop) // (workers() * self.size))
+        span = self.size * min(max(-(-share // 4), min(share, 4)), _MOST_BLOCKS_A_CALL)
 
         def run(first: int) -> Outcome:
             bounds = np.array([first, min(first + span, stop), self.size], np.int32)

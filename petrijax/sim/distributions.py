@@ -41,7 +41,7 @@ def with_distributions(
                 f"distribution={{{net.places[next(iter(tops))]!r}: 10}}"
             )
         seen = {place: estimate.distribution(net.places[place]) for place in tops}
-        full = [place for place in tops if np.any(seen[place][..., -1] > 0)]
+        full = [place for place in tops if np.any(seen[place][..., -1] != 0)]
         if not full:
             trimmed = {net.places[place]: _trimmed(each) for place, each in seen.items()}
             return replace(estimate, histograms=trimmed)
@@ -58,6 +58,8 @@ def _index(net: Net, written: object) -> int:
 
 def _wider(estimate: Estimate, name: str, top: int) -> int:
     assert estimate.std is not None
+    if np.any(estimate[name] == np.inf):
+        raise AnalysisError(f"the tokens of {name!r} grow for ever, and so have no distribution")
     if top == _MOST_BINS:
         raise AnalysisError(
             f"place {name!r} holds {top} tokens or more, too many to tally one by one; give a last "

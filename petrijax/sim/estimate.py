@@ -49,7 +49,7 @@ class Estimate(Result):
     def notes(self) -> list[str]:
         if self.events is None or np.ndim(self.events):
             return []
-        notes = [f"{self.replicas:,.0f} replicas, {self.events:,.0f} events."]
+        notes = [*super().notes(), f"{self.replicas:,.0f} replicas, {self.events:,.0f} events."]
         if self.horizon is not None:
             notes.append(f"Each was measured for {self.horizon:.4g}, after {self.warmup:.4g}.")
         if self.controls != "none":

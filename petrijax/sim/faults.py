@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 
 from petrijax.errors import AnalysisError, LawError, fail_if, is_traced, listing
 from petrijax.model import Wiring
+from petrijax.model.boundedness import may_grow
 
 Tree = TypeVar("Tree")
 Faults = dict[str, Bool[Array, " names"]]  # for each kind of fault, a flag for each name
@@ -17,14 +18,14 @@ Faults = dict[str, Bool[Array, " names"]]  # for each kind of fault, a flag for 
 
 class Fault(NamedTuple):
     group: str  # a field of `Names`, "parameters", or "holders" for places and then levels
-    message: str  # {} stands for the names flagged
+    message: str  # {} stands for the names flagged, and {why} for the cause of a drift
     error: type[Exception] = AnalysisError
 
 
 _BY_HAND = "pass warmup= and horizon= to average over a window of your choice"
 _UNSETTLED = (
-    "after the longest warm-up that max_events allows. The net may be unbounded, or slow to "
-    f"settle: use a transient or another engine, raise max_events, or {_BY_HAND}"
+    "after the longest warm-up that max_events allows. The net {why}: use a transient or another "
+    f"engine, raise max_events, or {_BY_HAND}"
 )
 
 # In order of precedence, since a cause brings its consequences with it.
@@ -91,6 +92,13 @@ KINDS = {
         "the long run depends on {}, too slow beside the rest of the net to be seen firing: use "
         f"the exact engine, raise max_events, or {_BY_HAND}",
     ),
+    "slow mode": Fault(
+        "places",
+        "the net can reach a mode in which the tokens of {} stay far from their usual level for "
+        "longer than max_events allows to wait: a rare state that is slow to leave, a second "
+        "stable level, or dying out. So the level seen may not be the long run: use the exact "
+        f"engine, raise max_events, or {_BY_HAND}",
+    ),
     "zero rate": Fault(
         "transitions",
         "simulation has no gradient where the rate or weight of {} is 0, since it never fires; "
@@ -105,7 +113,8 @@ KINDS = {
 
 
 def any_fault(faults: Faults) -> Bool[Array, ""]:
-    return jnp.concatenate([np.zeros(0, bool), *faults.values()]).any()
+    xp: Any = jnp if is_traced(faults) else np
+    return xp.concatenate([np.zeros(0, bool), *faults.values()]).any()
 
 
 def either(first: Faults, second: Faults) -> Faults:
@@ -120,6 +129,14 @@ def first_faults(faults: Faults) -> Faults:
 
 def check_faults(tree: Tree, faults: Mapping[str, Any], wiring: Wiring, *, throw: bool) -> Tree:
     """Return `tree` unless a fault is flagged. Call it outside compiled code, as `fail_if`."""
+    flags, messages, errors = describe(faults, wiring)
+    return fail_if(tree, flags, messages, throw=throw, error=errors)
+
+
+def describe(
+    faults: Mapping[str, Any], wiring: Wiring
+) -> tuple[Bool[Array, " messages"], list[str], list[type[Exception]]]:
+    """A flag, a message and a type of error for each fault that is flagged, or may be."""
     groups = wiring.names._asdict() | {"parameters": wiring.parameters}
     groups["holders"] = wiring.names.places + wiring.names.levels
     xp: Any = jnp if is_traced(faults) else np
@@ -131,6 +148,13 @@ def check_faults(tree: Tree, faults: Mapping[str, Any], wiring: Wiring, *, throw
             flagged = [names[index] for index in np.flatnonzero(faults[kind])]
             names = [listing(flagged)] if flagged else []
         flags.append(np.ones(len(names), bool) if xp is np else faults[kind])
-        messages += [KINDS[kind].message.format(name) for name in names]
+        why = _cause_of_drift(wiring) if names and "{why}" in KINDS[kind].message else ""
+        messages += [KINDS[kind].message.format(name, why=why) for name in names]
         errors += [KINDS[kind].error] * len(names)
-    return fail_if(tree, xp.concatenate(flags), messages, throw=throw, error=errors)
+    return xp.concatenate(flags), messages, errors
+
+
+def _cause_of_drift(wiring: Wiring) -> str:
+    if wiring.names.levels or np.delete(may_grow(wiring), wiring.counters).any():
+        return "may be unbounded, or slow to settle"
+    return "is slow to settle"

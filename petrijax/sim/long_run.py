@@ -67,7 +67,8 @@ def steady(
     chosen = Controls.best(net.wiring, replicas, controls, is_long=precision is not None)
 
     def run(histograms: Histograms) -> Estimate:
-        return answer(Steady(replicas, Averages(chosen, histograms), layout), net, inputs, throw)
+        question = Steady(net.wiring, replicas, Averages(chosen, histograms), layout)
+        return answer(question, net, inputs, throw)
 
     estimate = with_distributions(run, net, distribution)
     reached: Any = estimate.precision

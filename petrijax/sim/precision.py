@@ -22,7 +22,7 @@ def precision_reached(estimate: Estimate, goal: Goal) -> Float[Array, ""]:
     A quantity near 0 counts only if the budget could bring it within the goal.
     """
     assert estimate.stderr is not None
-    values = [abs(each) for each in _groups(estimate)]
+    values = [jnp.where(jnp.isfinite(each), abs(each), 0) for each in _groups(estimate)]
     small = jnp.concatenate([each <= _NEGLIGIBLE * each.max(initial=0) for each in values])
     value = jnp.concatenate(values)
     half_width = quantile(0.95, estimate.freedom) * jnp.concatenate(_groups(estimate.stderr))

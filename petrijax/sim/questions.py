@@ -45,6 +45,10 @@ def prepare(net: Net, throw: bool) -> CompiledNet:
 
 
 def answer(question: Question, net: Net, inputs: Any, throw: bool) -> Estimate:
+    return check_faults(*attempt(question, net, inputs, throw), net.wiring, throw=throw)
+
+
+def attempt(question: Question, net: Net, inputs: Any, throw: bool) -> tuple[Estimate, Faults]:
     """Simulate, with the likelihood ratio's derivative if the caller differentiates."""
 
     @jax.custom_jvp
@@ -77,8 +81,7 @@ def answer(question: Question, net: Net, inputs: Any, throw: bool) -> Estimate:
 
     run.defjvp(differentiate, symbolic_zeros=True)
     compiled = prepare(net, throw)
-    estimate, faults = (run if is_traced((compiled, inputs)) else run.fun)(compiled, inputs)
-    return check_faults(estimate, faults, net.wiring, throw=throw)
+    return (run if is_traced((compiled, inputs)) else run.fun)(compiled, inputs)
 
 
 def without_gradient(function: Any, message: str) -> Any:

@@ -1,9 +1,11 @@
 """The rounds of a steady-state simulation: pilots, the measurement, and more for a precision.
 
-Pilots of growing length choose the warm-up and the horizon. They have random numbers of their
-own, so the choice cannot bias the measurement. All rounds run one job, compiled once.
+Pilots of growing length choose the warm-up and the horizon, and pairs of replicas from far apart
+then look for slow modes. Both have random numbers of their own, so the choice cannot bias the
+measurement. All rounds run one job, compiled once. From Python, NumPy takes the decisions.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,23 +15,32 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.errors import is_traced
-from petrijax.model import CompiledNet
+from petrijax.model import CompiledNet, Wiring
+from petrijax.model.boundedness import open_counters
 from petrijax.sim.arguments import MOST
 from petrijax.sim.blocks import Layout
+from petrijax.sim.counters import Growth, growth, with_infinities
 from petrijax.sim.draws import Seed, fork
 from petrijax.sim.estimate import Estimate
-from petrijax.sim.faults import any_fault
+from petrijax.sim.faults import Faults, any_fault
 from petrijax.sim.observations import summary
 from petrijax.sim.precision import Goal, precision_reached, replicas_wanted
 from petrijax.sim.samples import Outcome, counter_type
 from petrijax.sim.scores import Differentiated
-from petrijax.sim.settling import judge
-from petrijax.sim.staging import iterate, select, tuned_jit
-from petrijax.sim.windows import Averages
+from petrijax.sim.scouts import SCOUTS
+from petrijax.sim.settling import judge, room_to_grow
+from petrijax.sim.slow_modes import Pairs, compare, first_pairs
+from petrijax.sim.staging import is_eager, iterate, select, tuned_jit
+from petrijax.sim.windows import TRACED, Averages, Starts
 from petrijax.support.progress import progress
 
+_PILOT, _PAIRS, _MEASUREMENT = range(3)
 _PILOT_REPLICAS = 512
 _PILOT_LABEL = np.uint32(2**32 - 1)  # which no window has
+# A pilot of more events a replica than this first runs a quarter of its replicas, which is enough
+# to show a plain drift. So a net that never settles is refused in a quarter of the time.
+_LONG_PILOT = 10_000
+_PAIRS_GROWTH = 4
 
 
 class Inputs(NamedTuple):
@@ -43,43 +54,52 @@ class Inputs(NamedTuple):
 class Round(NamedTuple):
     """A run of the replicas from `start` to `stop`. It joins the last unless `start` is 0."""
 
-    is_pilot: Bool[Array, ""]
+    stage: Int[Array, ""]
     seed: Seed
     warmup: Float[Array, ""]
     horizon: Float[Array, ""]
     start: Int[Array, ""]
     stop: Int[Array, ""]
     spent: Array  # the events of rounds set aside
+    pairs: Pairs | None = None  # whose starts are the initial state, except in their own stage
+    due: Any = None  # the warm-up and horizon that the pilot chose, while the pairs run
 
 
 @dataclass(frozen=True)
 class Steady:
+    wiring: Wiring  # as the model has it, without the switches of the simulator
     replicas: int
     averages: Averages
     layout: Layout
 
     def simulate(
         self, net: CompiledNet, inputs: Inputs, parameters: Differentiated
-    ) -> tuple[Outcome, Round]:
+    ) -> tuple[Outcome, tuple[Round, Growth | None]]:
         job = replace(self.averages, parameters=parameters, may_stagger=inputs.warmup is None)
+        planner = _Planner(self, net, inputs)
 
         def run(now: Round, last: tuple[Outcome, Round] | None) -> tuple[Round, Any, Array]:
             if not is_traced(now):
-                task = "choosing the warm-up" if now.is_pilot else f"{now.stop:,} replicas"
-                report(note=task)
-            args = net, now.warmup, now.horizon, inputs.max_events
+                is_measuring = now.stage == _MEASUREMENT
+                report(note=f"{now.stop:,} replicas" if is_measuring else "choosing the warm-up")
+            starts = now.pairs and (now.pairs.starts, now.stage == _PAIRS)
+            args = net, now.warmup, now.horizon, inputs.max_events, starts
             outcome = self.layout.pool(job, args, now.seed, now.stop, now.start)
-            if last is not None and inputs.goal is not None:
+            if last is not None:
                 joined = last[0]._replace(faults={}).merge(outcome)
                 outcome = select(now.start > 0, joined, outcome)
-            following, outcome, again = _decide(self, net, inputs, now, outcome)
-            return following, (outcome, now), again
+            with np.errstate(all="ignore"):
+                following, outcome, again = planner.decide(now, outcome)
+            return following, (outcome, now._replace(pairs=None)), again
 
         with progress("Simulating") as report:
-            return iterate(run, _first_round(self, inputs))
+            outcome, last = iterate(run, planner.first_round())
+        return outcome._replace(traced=None), (last, planner.growth(outcome))
 
-    def conclude(self, net: CompiledNet, inputs: Inputs, outcome: Outcome, last: Round) -> Estimate:
-        sample, controls = outcome.sample, self.averages.controls
+    def conclude(
+        self, net: CompiledNet, inputs: Inputs, outcome: Outcome, details: tuple[Round, Any]
+    ) -> Estimate:
+        sample, controls, (last, growing) = outcome.sample, self.averages.controls, details
         means, errors = controls.correct(net.wiring, sample, last.horizon)
         estimate = Estimate(
             **summary(net, sample.split(means), sample.split(errors), self.averages.histograms),
@@ -90,6 +110,8 @@ class Steady:
             controls=controls.kind,
             freedom=self.replicas - 1 - controls.count,
         )
+        if growing is not None:
+            estimate = with_infinities(estimate, replace(net, wiring=self.wiring), growing)
         if inputs.goal is None:
             return estimate
         reached = precision_reached(jax.lax.stop_gradient(estimate), inputs.goal)
@@ -97,58 +119,157 @@ class Steady:
 
 
 @tuned_jit
-def _first_round(question: Steady, inputs: Inputs) -> Round:
-    if inputs.warmup is None or inputs.horizon is None:
-        # It takes no time, and only shows the rates that the net starts with.
-        return _pilot(inputs, time=0, spent=0)
-    return _round(False, inputs.seed, inputs.warmup, inputs.horizon, question.replicas, spent=0)
+def _replicas_wanted(question: Steady, net: CompiledNet, inputs: Inputs, *results: Any) -> Array:
+    assert inputs.goal is not None
+    return replicas_wanted(question.conclude(net, inputs, *results), inputs.goal, MOST)
 
 
-@tuned_jit
-def _decide(
-    question: Steady, net: CompiledNet, inputs: Inputs, now: Round, outcome: Outcome
-) -> tuple[Round, Outcome, Bool[Array, ""]]:
-    """The next round, the outcome with the doubts about it, and whether to go on."""
-    following, again = now, jnp.array(False)
-    if inputs.goal is not None:
-        wanted = replicas_wanted(question.conclude(net, inputs, outcome, now), inputs.goal, MOST)
-        following, again = now._replace(start=now.stop, stop=wanted), wanted > now.stop
-    if inputs.warmup is not None and inputs.horizon is not None:
-        return following, outcome, again & ~any_fault(outcome.faults)
+class _Planner:
+    """Decides on each round, from the outcome of the one before."""
 
-    # The measurement sees more than the pilots did, and may send the work back to them.
-    time, spent = now.warmup + now.horizon, now.spent + outcome.events
-    verdict = judge(net, outcome, time, now.is_pilot, inputs.max_events)
-    is_checked = (inputs.warmup is None) & (now.stop >= _PILOT_REPLICAS // 2)
-    doubts = {kind: flags & is_checked for kind, flags in verdict.doubts.items()}
-    tries_longer = verdict.is_affordable & (any_fault(doubts) | (now.is_pilot & verdict.is_short))
+    def __init__(self, question: Steady, net: CompiledNet, inputs: Inputs) -> None:
+        self.question, self.switched, self.inputs = question, net, inputs
+        self.net = replace(net, wiring=question.wiring)
+        self.xp: Any = np if is_eager(net, inputs) else jnp
+        self.chooses_warmup = inputs.warmup is None
+        self.has_pilots = self.chooses_warmup or inputs.horizon is None
+        if self.xp is np:
+            self.inputs = jax.device_get(inputs)
+        if self.has_pilots:
+            self.pilot_seed = self.xp.asarray(fork(inputs.seed, _PILOT_LABEL))
 
-    measurement = _measurement(question.replicas, inputs, time, outcome.longest, spent)
-    following = select(now.is_pilot, measurement, following)
-    following = select(tries_longer, _pilot(inputs, verdict.longer, spent), following)
-    again = tries_longer | ((again | now.is_pilot) & ~any_fault(doubts))
-    judged = outcome._replace(faults=outcome.faults | doubts)
-    return following, judged, again & ~any_fault(outcome.faults)
+    def first_round(self) -> Round:
+        if self.has_pilots:
+            # It takes no time, and only shows the rates that the net starts with.
+            return self._pilot(time=0, spent=0)
+        return self._measurement((self.inputs.warmup, self.inputs.horizon), spent=0)
 
+    def decide(self, now: Round, outcome: Outcome) -> tuple[Round, Outcome, Bool[Array, ""]]:
+        """The next round, the outcome with the doubts about it, and whether to go on."""
+        if not self.has_pilots:
+            following, again = self._more_replicas(now, outcome)
+            return following, outcome, again & ~any_fault(outcome.faults)
+        if self.xp is np:
+            return (self._after_pairs if now.stage == _PAIRS else self._after_run)(now, outcome)
+        decisions = [self._after_run(now, outcome)]
+        if self.chooses_warmup:
+            decisions.append(self._after_pairs(now, outcome))
+        # A selection needs the same kinds of fault on both sides.
+        kinds = {kind: flags for each in decisions for kind, flags in each[1].faults.items()}
+        none = jax.tree.map(jnp.zeros_like, kinds)
+        padded = [(r, o._replace(faults=none | o.faults), again) for r, o, again in decisions]
+        return select(now.stage == _PAIRS, padded[-1], padded[0])
 
-def _pilot(inputs: Inputs, time: Any, spent: Any) -> Round:
-    seed = fork(inputs.seed, _PILOT_LABEL)
-    return _round(True, seed, time / 4, time * 0.75, _PILOT_REPLICAS, spent)
+    def growth(self, outcome: Outcome) -> Growth | None:
+        """Which counters grow for ever. With a warm-up given, the answer is about its window."""
+        has_any = self.chooses_warmup and open_counters(self.net.wiring).any()
+        return growth(self.net, outcome) if has_any else None
 
+    def _after_run(self, now: Round, outcome: Outcome) -> tuple[Round, Outcome, Array]:
+        """After a pilot or the measurement, which sees more and may send the work back."""
+        time, spent = now.warmup + now.horizon, now.spent + outcome.events
+        is_pilot = now.stage == _PILOT
+        is_preview = is_pilot & (now.stop < _PILOT_REPLICAS)
+        limit = self.inputs.max_events
+        verdict = judge(self.net, outcome, time, is_pilot, is_pilot & ~is_preview, limit, self.xp)
+        is_checked = self.chooses_warmup & (is_pilot | (now.stop >= _PILOT_REPLICAS // 2))
+        doubts = {kind: flags & is_checked for kind, flags in verdict.doubts.items()}
+        is_doubted, has_failed = any_fault(doubts), any_fault(outcome.faults)
+        tries_longer = verdict.is_affordable & (is_doubted | (is_pilot & verdict.is_short))
 
-def _measurement(replicas: int, inputs: Inputs, time: Array, events: Array, spent: Array) -> Round:
-    """The round that follows a pilot in whose `time` the busiest replica had `events`."""
-    warmup = time if inputs.warmup is None else inputs.warmup
-    horizon = inputs.horizon
-    if horizon is None:
+        def after_pilot() -> tuple[Round, Array]:
+            rest = now._replace(start=now.stop, stop=self._int(_PILOT_REPLICAS))
+            due = self._window(time, outcome.longest)
+            if not self.chooses_warmup:
+                return self._measurement(due, spent), is_pilot
+            return self._either(is_preview, lambda: rest, lambda: first_of_pairs(due)), is_pilot
+
+        def first_of_pairs(due: Any) -> Round:
+            pairs = first_pairs(self.net, outcome, self.xp)
+            return self._pairs(self.pilot_seed, time, spent, pairs, due)
+
+        def onwards() -> tuple[Round, Array]:
+            return self._either(is_pilot, after_pilot, lambda: self._more_replicas(now, outcome))
+
+        def longer() -> tuple[Round, Array]:
+            return self._pilot(verdict.longer, spent, outcome.longest), tries_longer
+
+        following, again = self._either(tries_longer | is_doubted | has_failed, longer, onwards)
+        return following, outcome._replace(faults=outcome.faults | doubts), again & ~has_failed
+
+    def _after_pairs(self, now: Round, outcome: Outcome) -> tuple[Round, Outcome, Array]:
+        assert now.pairs is not None
+        time, spent = now.warmup + now.horizon, now.spent + outcome.events
+        pairs, places = compare(now.pairs, outcome, self.xp)
+        # A hazard may be wrong in markings that only scouts come near. The pairs then show nothing.
+        faults: Faults = {kind: flags for kind, flags in outcome.faults.items() if kind != "law"}
+        is_apart = pairs.is_apart.any() & ~any_fault(outcome.faults)
+        room = room_to_grow(self.net, outcome, self.inputs.max_events, self.xp)
+        faults["slow mode"] = places & is_apart & ~((room > 2) & (256 * time < np.inf))
+
+        # Pairs that are apart in one window may be so by chance. After two, the mode is waited for.
+        was_slow = time > 1.5 * _PAIRS_GROWTH * now.due[0]
+        met = select(was_slow, self._pilot(time, spent), self._measurement(now.due, spent))
+        longer = time * self.xp.clip(room, 2, _PAIRS_GROWTH)
+        following = select(is_apart, self._pairs(now.seed, longer, spent, pairs, now.due), met)
+        return following, outcome._replace(faults=faults), ~any_fault(faults)
+
+    def _more_replicas(self, now: Round, outcome: Outcome) -> tuple[Round, Array]:
+        if self.inputs.goal is None:
+            return now, self.xp.asarray(False)
+        results = outcome._replace(traced=None), (now._replace(pairs=None), self.growth(outcome))
+        wanted = self._int(_replicas_wanted(self.question, self.switched, self.inputs, *results))
+        return now._replace(start=now.stop, stop=wanted), wanted > now.stop
+
+    def _window(self, time: Array, events: Array) -> tuple[Array, Array]:
+        """The warm-up and horizon, after a pilot in whose `time` one replica had `events`."""
+        xp, inputs = self.xp, self.inputs
+        warmup = time if inputs.warmup is None else inputs.warmup
+        if inputs.horizon is not None:
+            return warmup, inputs.horizon
         # Few replicas run for longer, so that the average of each is nearer to normal.
+        replicas, events = self.question.replicas, xp.maximum(events, 1)
         stretch = 4 * max(_PILOT_REPLICAS / replicas, 1)
-        affordable = inputs.max_events / jnp.maximum(events, 1) / 2
-        horizon = jnp.maximum(jnp.minimum(stretch, affordable) * time, warmup)
-    return _round(False, inputs.seed, warmup, horizon, replicas, spent)
+        # Many replicas of a net that is dear to settle run for less, to cost about as much.
+        stretch *= xp.clip(5 * _LONG_PILOT / events, min(2 * _PILOT_REPLICAS / replicas, 1), 1)
+        affordable = inputs.max_events / events / 2
+        return warmup, xp.maximum(xp.minimum(stretch, affordable) * time, warmup)
 
+    def _pilot(self, time: Any, spent: Any, events: Any = 0) -> Round:
+        is_long = self.chooses_warmup & (events > _LONG_PILOT)
+        stop = self.xp.where(is_long, TRACED, _PILOT_REPLICAS)
+        return self._round(_PILOT, self.pilot_seed, time / 4, time * 0.75, stop, spent)
 
-def _round(is_pilot: bool, seed: Seed, warmup: Any, horizon: Any, stop: int, spent: Any) -> Round:
-    times = jnp.asarray(warmup, float), jnp.asarray(horizon, float)
-    span = jnp.int32(0), jnp.int32(stop)
-    return Round(jnp.array(is_pilot), seed, *times, *span, jnp.asarray(spent, counter_type()))
+    def _pairs(self, last_seed: Seed, time: Any, spent: Any, pairs: Pairs, due: Any) -> Round:
+        seed = last_seed + np.array([1, 0], np.uint32)  # Philox's keys are independent
+        run = self._round(_PAIRS, seed, time / 4, time * 0.75, TRACED, spent)
+        tolerance = self._float(pairs.tolerance)
+        return run._replace(pairs=pairs._replace(tolerance=tolerance), due=self._float(due))
+
+    def _measurement(self, window: Any, spent: Any) -> Round:
+        (warmup, horizon), replicas = window, self.question.replicas
+        return self._round(_MEASUREMENT, self.inputs.seed, warmup, horizon, replicas, spent)
+
+    def _round(
+        self, stage: int, seed: Seed, warmup: Any, horizon: Any, stop: Any, spent: Any
+    ) -> Round:
+        xp, net = self.xp, self.net
+        times, span = (self._float(warmup), self._float(horizon)), (self._int(0), self._int(stop))
+        run = Round(self._int(stage), seed, *times, *span, xp.asarray(spent, counter_type()))
+        if not self.chooses_warmup:
+            return run
+        initial = xp.asarray(net.marking), self._float(net.levels)
+        starts = Starts(*(xp.repeat(each[:, None], TRACED, axis=1) for each in initial))
+        pairs = Pairs(starts, self._float(np.zeros(len(net.marking))), xp.zeros(SCOUTS, bool))
+        return run._replace(pairs=pairs, due=self._float((0, 0)))
+
+    def _either(self, condition: Any, chosen: Callable[[], Any], other: Callable[[], Any]) -> Any:
+        if self.xp is np:
+            return chosen() if condition else other()
+        return jax.lax.cond(condition, chosen, other)
+
+    def _float(self, value: Any) -> Array:
+        return self.xp.asarray(value, jax.dtypes.canonicalize_dtype(float))
+
+    def _int(self, value: Any) -> Array:
+        return self.xp.asarray(value, np.int32)

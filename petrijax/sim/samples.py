@@ -1,7 +1,10 @@
 """Statistics over replicas that merge block by block, so memory does not grow with their number."""
 
+import itertools
 import math
+import operator
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from petrijax.sim.draws import Block
 from petrijax.sim.faults import Faults, either
 
 Fields = dict[str, Float[Array, "..."]]
@@ -66,19 +70,25 @@ class Sample(eqx.Module):
 
     @property
     def stderr(self) -> Float[Array, "*times columns"]:
-        return jnp.sqrt(self.square / (self.count * (self.count - 1)))
+        return (self.square / (self.count * (self.count - 1))) ** 0.5
 
     def columns(self, name: str) -> slice:
-        index = list(dict(self.shapes)).index(name)
-        sizes = [math.prod(shape) for _, shape in self.shapes]
-        return slice(sum(sizes[:index]), sum(sizes[: index + 1]))
+        return _slices(self.shapes)[name]
 
     def split(self, columns: Float[Array, "... columns"]) -> Fields:
         """Any array over the columns, such as `mean` or `stderr`, by name."""
+        slices = _slices(self.shapes)
         return {
-            name: columns[..., self.columns(name)].reshape((*columns.shape[:-1], *shape))
+            name: columns[..., slices[name]].reshape((*columns.shape[:-1], *shape))
             for name, shape in self.shapes
         }
+
+
+@lru_cache(maxsize=64)
+def _slices(shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> dict[str, slice]:
+    ends = itertools.accumulate((math.prod(shape) for _, shape in shapes), initial=0)
+    spans = zip(shapes, itertools.pairwise(ends), strict=True)
+    return {name: slice(*span) for (name, _), span in spans}
 
 
 class Outcome(NamedTuple):
@@ -88,6 +98,7 @@ class Outcome(NamedTuple):
     events: Array  # of all the replicas together
     longest: Int[Array, ""]  # the events of the busiest one
     faults: Faults
+    traced: Any = None  # arrays with a column for each of a few replicas, 0 in those not yet run
 
     @classmethod
     def of(cls, sample: Sample, events: Int[Array, " replicas"], faults: Faults) -> "Outcome":
@@ -99,7 +110,16 @@ class Outcome(NamedTuple):
             self.events + other.events,
             self.longest.clip(min=other.longest),
             either(self.faults, other.faults),
+            jax.tree.map(operator.add, self.traced, other.traced),
         )
+
+
+def columns_of(values: Any, block: Block, replicas: Int[Array | np.ndarray, " columns"]) -> Any:
+    """From arrays over a block, the columns of these replicas; 0 for those that it lacks."""
+    index = replicas - block.numbers[0]
+    inside = index.clip(0, len(block.numbers) - 1)
+    is_here = (index == inside) & block.is_real[inside]
+    return jax.tree.map(lambda rows: jnp.where(is_here, rows[..., inside], 0), values)
 
 
 def counter_type() -> Any:

@@ -1,12 +1,12 @@
 """Time averages of a block of replicas: a warm-up, and a horizon measured in two halves."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.model import CompiledNet
 from petrijax.sim import hybrid
@@ -17,13 +17,28 @@ from petrijax.sim.firing import (
     initial_marking,
     one_hot,
 )
-from petrijax.sim.observations import Histograms, measure_faults, observe
-from petrijax.sim.samples import Fields, Outcome, Sample
+from petrijax.sim.observations import Histograms, excess, measure_faults, observe
+from petrijax.sim.samples import Fields, Outcome, Sample, columns_of
 from petrijax.sim.scores import Differentiated, scores, with_partials
+from petrijax.sim.scouts import SCOUTS
 from petrijax.sim.states import state_of
 from petrijax.sim.walk import Step, Walk
 
 WATCHED = ("tokens", "squares", "flows", "measures")  # the fields whose drift is recorded
+TRACED = 2 * SCOUTS  # the first replicas, which are also kept one by one
+
+
+class Starts(NamedTuple):
+    marking: Int[Array, "places traced"]
+    levels: Float[Array, "levels traced"]
+
+
+class Traces(NamedTuple):
+    """The `course` has the tokens at the horizon's start, over its first half, at its middle,
+    over its second half and at its end."""
+
+    course: Float[Array, "5 places traced"]
+    ends: Starts
 
 
 @dataclass(frozen=True)
@@ -37,6 +52,9 @@ class Averages:
 
     With `may_stagger`, the replicas of a net with fluid places warm up for between once and twice
     the time given. Otherwise a cycle with no randomness would be in the same phase in all of them.
+
+    `given` holds the states to start from, and whether scouts found them. The outcome then has
+    `Traces`.
     """
 
     controls: Controls
@@ -51,11 +69,12 @@ class Averages:
         warmup: Float[Array, ""],
         horizon: Float[Array, ""],
         max_events: Int[Array, ""],
+        given: tuple[Starts, Bool[Array, ""]] | None,
     ) -> Outcome:
         if self.may_stagger and net.names.levels:
             warmup *= 1 + uniform(block.draw(np.zeros(1, np.int32)))[0]
         durations = jnp.stack(jnp.broadcast_arrays(warmup, horizon / 2, horizon / 2))
-        ends = self._walks(block, net, durations, max_events)
+        ends = self._walks(block, net, durations, max_events, given and given[0])
         per_time = 1 / jnp.where(horizon > 0, horizon, 1)
         sums, first, last = dict(ends.sums), ends.marking[0], ends.marking[2]
         covariates = {"scores": sums.pop("scores").sum(axis=0)} if "scores" in sums else {}
@@ -75,11 +94,20 @@ class Averages:
             has_died &= jnp.stack([each[1] == each[2] for each in ends.fluid.levels]).all(axis=0)
         values |= {"rates": rates, "enabled": 1.0 * (rates > 0), "died": 1.0 * has_died}
 
-        faults = first_faults(ends.faults) | measure_faults(values["measures"], block.is_real)
+        is_measured = block.is_real & ~given[1] if given else block.is_real
+        faults = first_faults(ends.faults) | measure_faults(values["measures"], is_measured)
         sample = Sample.of(values, block.is_real, covariates)
-        return Outcome.of(sample, ends.events.sum(axis=0, dtype=np.int32), faults)
+        outcome = Outcome.of(sample, ends.events.sum(axis=0, dtype=np.int32), faults)
+        if not given:
+            return outcome
+        at, over = excess(net, ends.marking), 2 * per_time * sums["tokens"][:, : len(last)]
+        levels = jnp.stack(fluid.levels) if fluid else jnp.zeros((0, len(block.numbers)))
+        traces = Traces(jnp.stack([at[0], over[1], at[1], over[2], at[2]]), Starts(last, levels))
+        return outcome._replace(traced=columns_of(traces, block, np.arange(TRACED)))
 
-    def _walks(self, block: Block, net: CompiledNet, durations: Array, max_events: Array) -> Walk:
+    def _walks(
+        self, block: Block, net: CompiledNet, durations: Array, max_events: Array, starts: Any
+    ) -> Walk:
         def run(carry: Any, window: tuple[Array, Array]) -> tuple[Any, Walk]:
             (marking, fluid, allowed), (label, duration) = carry, window
             end = hybrid.walk(
@@ -88,7 +116,11 @@ class Averages:
             return (end.marking, end.fluid, jnp.where(any_fault(end.faults), -1, allowed)), end
 
         size = len(block.numbers)
-        start = initial_marking(net, size), hybrid.initial_fluid(net, size), jnp.int32(max_events)
+        marking, levels = initial_marking(net, size), net.levels
+        if starts:
+            marking, levels = (rows[:, block.numbers % TRACED] for rows in starts)
+        fluid = hybrid.initial_fluid(replace(net, levels=levels), size)
+        start = marking, fluid, jnp.int32(max_events)
         return jax.lax.scan(run, start, (jnp.arange(len(durations)), durations))[1]
 
     def _tally(self, net: CompiledNet, step: Step) -> Fields:

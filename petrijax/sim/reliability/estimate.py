@@ -52,7 +52,7 @@ class ReliabilityEstimate(Reliability):
             f"{self.replicas:,.0f} {runs}; {self.events:,.0f} events, "
             f"{self.failures:,.0f} failures."
         )
-        if self.horizon is not None:
+        if self.horizon is not None and not np.isnan(self.horizon):
             notes.append(f"Each was measured for {self.horizon:.4g}, after {self.warmup:.4g}.")
         if 0 < self.failures < _FEW_FAILURES:
             notes.append(

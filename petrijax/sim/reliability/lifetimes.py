@@ -1,12 +1,17 @@
-"""The time to the first failure. Every replica runs until it fails, so none is cut short."""
+"""The time to the first failure. Every replica runs until it fails, so none is cut short.
+
+A mode that few replicas enter or none, but where life is very long, would still weigh on the mean.
+So some further replicas start from markings that scouts found.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from petrijax.errors import is_traced
 from petrijax.model import CompiledNet, Net
 from petrijax.sim.arguments import check_layout
 from petrijax.sim.blocks import Layout
@@ -14,12 +19,16 @@ from petrijax.sim.draws import Block, Seed, seed_from
 from petrijax.sim.firing import has_fired, initial_marking
 from petrijax.sim.questions import answer
 from petrijax.sim.reliability.observers import halting
-from petrijax.sim.samples import Fields, Outcome, Sample
+from petrijax.sim.samples import Fields, Outcome, Sample, columns_of
 from petrijax.sim.scores import Differentiated, scores
+from petrijax.sim.scouts import SCOUTS, scout
 from petrijax.sim.transients import transient
 from petrijax.sim.walk import Step, walk
 
 _FOR_EVER = 1e30  # finite in 32 bits too
+# A scout's life is too long at this many times the lives' mean plus their standard deviation. A
+# mode of shorter lives that 2,048 replicas all missed moves the mean by less than its error.
+_LONG_LIFE = 50
 
 
 class Lifetimes(NamedTuple):
@@ -28,22 +37,24 @@ class Lifetimes(NamedTuple):
     failed: Float[Array, ""]  # the share of replicas
     is_cut_short: Bool[Array, ""]  # by max_events, so that the mean is worthless
     events: Array
+    slow_places: Bool[Array, " places"]  # that mark a mode of long lives, which spoils the mean
 
 
 def lifetimes(system: Net, key: Array, replicas: int, max_events: int, throw: bool) -> Lifetimes:
     watched = halting(system, throw)
     if system.names.levels:
         end = transient(
-            watched.net, [_FOR_EVER], key=key, replicas=replicas, max_events=max_events, throw=throw
+            watched.net, [_FOR_EVER], key=key, replicas=replicas, max_events=max_events, throw=False
         )
         assert end.stderr is not None
         age, error, failed = end[watched.age][0], end.stderr[watched.age][0], end[watched.down][0]
-        found = Lifetimes(age, error, failed, jnp.array(False), end.events)
+        nowhere = jnp.zeros(len(system.places), bool)
+        found = Lifetimes(age, error, failed, jnp.isnan(age), jnp.nan_to_num(end.events), nowhere)
     else:
-        question = _FirstFailure(replicas, check_layout(watched.net.wiring, replicas))
+        question = _FirstFailure(replicas, check_layout(watched.net.wiring, replicas + SCOUTS))
         inputs = _Inputs(seed_from(key), np.int32(max_events))
         found = answer(question, watched.net, inputs, throw)  # type: ignore[arg-type, assignment]
-    some_last = found.failed < 1 - 0.5 / replicas
+    some_last = (found.failed < 1 - 0.5 / replicas) & ~found.is_cut_short
     return found._replace(
         mean=jnp.where(some_last, jnp.inf, found.mean), stderr=jnp.where(some_last, 0, found.stderr)
     )
@@ -62,8 +73,10 @@ class _FirstFailure:
     def simulate(
         self, net: CompiledNet, inputs: _Inputs, parameters: Differentiated
     ) -> tuple[Outcome, Bool[Array, ""]]:
-        args = net, inputs.max_events
-        outcome = self.layout.pool(_Lives(parameters), args, inputs.seed, self.replicas)
+        origins = (jnp if is_traced(net) else np).repeat(net.marking[:, None], SCOUTS, axis=1)
+        starts = scout(net, origins, barred=len(origins) - 1).markings
+        args = net, inputs.max_events, np.int32(self.replicas), starts
+        outcome = self.layout.pool(_Lives(parameters), args, inputs.seed, self.replicas + SCOUTS)
         faults = dict(outcome.faults)
         is_cut_short = faults.pop("exhausted").any()  # which has a message of its own here
         return outcome._replace(faults=faults), is_cut_short
@@ -71,21 +84,41 @@ class _FirstFailure:
     def conclude(self, net: CompiledNet, _: _Inputs, outcome: Outcome, cut: Array) -> Lifetimes:
         sample = outcome.sample
         means, errors = sample.split(sample.mean), sample.split(sample.stderr)
-        return Lifetimes(means["life"], errors["life"], means["failed"], cut, outcome.events)
+        starts, lives, has_failed = outcome.traced
+        usual = means["life"] + errors["life"] * sample.count[0] ** 0.5
+        # A scout that comes to rest while up proves that the mean is infinite.
+        some_last = (has_failed == 0).any() & ~cut
+        is_slow = (lives.max() > _LONG_LIFE * usual) & ~some_last
+        moved = (starts[:, lives.argmax()] - net.marking)[:-1]
+        places = jnp.where((moved > 0).any(), moved > 0, moved != 0) & is_slow
+        mean = jnp.where(some_last, jnp.inf, means["life"])
+        error = jnp.where(some_last, 0, errors["life"])
+        return Lifetimes(mean, error, means["failed"], cut, outcome.events, places)
 
 
 @dataclass(frozen=True)
 class _Lives:
-    """The job that runs a block of a halting net until nothing can fire."""
+    """The job that runs a block of a halting net until nothing can fire.
+
+    The scouts follow the last of the `replicas`. They are traced, and left out of the sample.
+    """
 
     parameters: Differentiated
 
-    def __call__(self, block: Block, net: CompiledNet, max_events: Array) -> Outcome:
+    def __call__(
+        self,
+        block: Block,
+        net: CompiledNet,
+        max_events: Array,
+        replicas: Array,
+        scouted: Int[Array, "places scouts"],
+    ) -> Outcome:
         def tally(net: CompiledNet, step: Step) -> Fields:
             life = jnp.where(has_fired(step.fired), step.time, 0)
             return {"life": life} | scores(net, step, self.parameters)
 
-        start = initial_marking(net, len(block.numbers))
+        is_scout, start = block.numbers >= replicas, initial_marking(net, len(block.numbers))
+        start = jnp.where(is_scout, scouted[:, (block.numbers - replicas) % SCOUTS], start)
         end = walk(net, start, block, jnp.array(_FOR_EVER), max_events, tally)
         covariates = dict(end.sums)
         values = {
@@ -93,4 +126,7 @@ class _Lives:
             "failed": end.marking[-1].astype(float),
             "flows": jnp.zeros((len(net.rates), len(block.numbers))),  # the scores' directions
         }
-        return Outcome.of(Sample.of(values, block.is_real, covariates), end.events, end.faults)
+        sample = Sample.of(values, block.is_real & ~is_scout, covariates)
+        scouts = replicas + np.arange(SCOUTS, dtype=np.int32)
+        traced = columns_of((start, values["life"], values["failed"]), block, scouts)
+        return Outcome.of(sample, end.events, end.faults)._replace(traced=traced)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from petrijax.model import Net
 from petrijax.model.declaration import Flow, Level, Transition
-from petrijax.model.expressions import Call, Expression, Name, Number
+from petrijax.model.expressions import Call, Expression, Name, Number, names_in
 from petrijax.model.parser import Arc
-from petrijax.sim.reliability.systems import ONE, rebuilt, unused_name
+from petrijax.sim.reliability.systems import ONE, enabling, rebuilt, unused_name
 
 _ZERO = Number(0.0)
 
@@ -34,6 +34,10 @@ def alternating(system: Net, throw: bool) -> Watched:
     recovers = _watcher(system, names.recovers, up)._replace(inputs=token)
     transitions = (*declared.transitions, _failure(names), recovers)
     watched = replace(declared, places=(*declared.places, (names.down, _ZERO)))
+    if set(names_in(up)).isdisjoint(system.names.levels):
+        # Once the arcs enable nothing, the levels no longer matter, and need not be seen to settle.
+        arcs = (enabling(rule._replace(guard=None), system.wiring) for rule in system.wiring.rules)
+        watched = replace(watched, flows=_only_while(Call("or", (*arcs, _ZERO)), declared.flows))
     return names._replace(net=rebuilt(system, replace(watched, transitions=transitions), throw))
 
 
@@ -62,16 +66,20 @@ def halting(system: Net, throw: bool) -> Watched:
         measures=(),
     )
     if declared.levels:
-        flows = [
-            flow._replace(guard=Call("and", (lives, flow.guard)) if flow.guard else lives)
-            for flow in declared.flows
-        ]
+        flows = _only_while(lives, declared.flows)
         watched = replace(
             watched,
             levels=(*declared.levels, Level(names.age, _ZERO, _ZERO, Number(math.inf))),
             flows=(*flows, Flow(unused_name(system, "system ages"), None, names.age, ONE, lives)),
         )
     return names._replace(net=rebuilt(system, watched, throw))
+
+
+def _only_while(condition: Expression, flows: tuple[Flow, ...]) -> tuple[Flow, ...]:
+    return tuple(
+        flow._replace(guard=Call("and", (condition, flow.guard)) if flow.guard else condition)
+        for flow in flows
+    )
 
 
 def _names(system: Net) -> Watched:

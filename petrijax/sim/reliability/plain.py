@@ -1,24 +1,32 @@
 """Reliability by plain simulation: runs to the first failure, a long run, and a transient."""
 
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from petrijax.errors import fail_if
+from petrijax.errors import fail_if, is_traced, listing
 from petrijax.model import Net
-from petrijax.results import Reliability
+from petrijax.results import LONG_RUN_FIGURES, Reliability, with_gap
+from petrijax.sim.arguments import check_layout
+from petrijax.sim.controls import Controls
+from petrijax.sim.draws import seed_from
 from petrijax.sim.estimate import Estimate
+from petrijax.sim.faults import Faults, any_fault, check_faults, describe
 from petrijax.sim.long_run import steady
+from petrijax.sim.questions import attempt
 from petrijax.sim.reliability.estimate import ReliabilityEstimate, jackknife, long_run_figures
 from petrijax.sim.reliability.lifetimes import Lifetimes, lifetimes
 from petrijax.sim.reliability.observers import Watched, alternating, remembering
+from petrijax.sim.rounds import Inputs, Steady
 from petrijax.sim.samples import Fields
 from petrijax.sim.staging import is_eager
 from petrijax.sim.transients import transient
+from petrijax.sim.windows import Averages
 from petrijax.support.threads import in_threads
 
 _BATCHES = 32  # independent, so that a ratio's error allows for how its two parts vary together
@@ -27,6 +35,13 @@ _ENOUGH_FAILURES = 100  # in all the replicas; a horizon too short for them is l
 _ENOUGH_RECOVERIES = 500  # in the pilot, for its window to be trusted
 
 _RARE = "use rare=True (--rare), which is made for rare failures, or the exact engine"
+# These spoil every figure. Any other fault of the pilot leaves only the long run unknown.
+_FAULTS_OF_THE_MODEL = ("law", "weightless", "timeless", "chatter", "stalled", "measure")
+
+
+class Doubts(NamedTuple):
+    flags: Bool[Array, " reasons"]
+    reasons: list[str]
 
 
 class Options(NamedTuple):
@@ -43,9 +58,11 @@ def estimate(system: Net, times: Any, key: Array, options: Options) -> Reliabili
     replicas = each * len(keys[3:])
 
     lives = lifetimes(system, keys[0], replicas, options.max_events, throw)
-    lives = _refuse_lives(lives, system, options)
+    unseen = f"the simulation saw no failure, which does not show that there is none; {_RARE}"
+    is_blind = (lives.failed == 0) & (not _is_constant(system))
+    lives = fail_if(lives, is_blind, unseen, throw=throw)
     watched = alternating(system, throw)
-    warmup, horizon, spent = _window(watched, keys[1], lives, options)
+    warmup, horizon, spent, faults = _window(watched, keys[1], lives, options)
     runs = _batches(watched, keys[3:], options._replace(replicas=each), warmup, horizon)
     batches = {"down": runs[watched.down], "fails": runs[watched.fails]}
     values, errors = jackknife(_figures, batches)
@@ -53,14 +70,14 @@ def estimate(system: Net, times: Any, key: Array, options: Options) -> Reliabili
     spent += lives.events + runs.events.sum()
     for name in ("availability", "unavailability"):
         # What no replica did may still have a small chance.
-        unseen = 0 if _is_constant(system) else 1 / replicas
-        errors[name] = jnp.where(errors[name] == 0, unseen, errors[name])
+        least = 0 if _is_constant(system) else 1 / replicas
+        errors[name] = jnp.where(errors[name] == 0, least, errors[name])
     if times is not None:
         curves, events = _curves(system, times, keys[2], replicas, options)
         values, spent = values | curves, spent + events
         errors |= {name: _error_of_share(share, replicas) for name, share in curves.items()}
 
-    failures = jnp.round(batches["fails"].sum() * horizon * each)
+    failures = jnp.round(batches["fails"].sum() * jnp.nan_to_num(horizon) * each)
     result = ReliabilityEstimate(
         **jax.tree.map(jnp.asarray, values),
         times=times,
@@ -72,7 +89,11 @@ def estimate(system: Net, times: Any, key: Array, options: Options) -> Reliabili
         horizon=horizon,
         freedom=len(keys[3:]) - 1,
     )
-    return _refuse_window(result, watched, runs, options)
+    result = fail_if(result, is_blind, unseen, throw=throw)
+    wrong = {kind: flags for kind, flags in faults.items() if kind in _FAULTS_OF_THE_MODEL}
+    result = check_faults(result, wrong, watched.net.wiring, throw=throw)
+    of_window = _doubts_about_window(result, watched, runs, faults, options)
+    return _with_gaps(result, _doubts_about_lives(lives, system, options), of_window, options)
 
 
 def _figures(means: Fields) -> Fields:
@@ -86,32 +107,46 @@ def _is_constant(system: Net) -> bool:
     return not system.transitions and not system.wiring.flows
 
 
-def _refuse_lives(lives: Lifetimes, system: Net, options: Options) -> Lifetimes:
-    unseen = (lives.failed == 0) & (not _is_constant(system))
-    messages = [
-        f"the simulation saw no failure, which does not show that there is none; {_RARE}",
+def _doubts_about_lives(lives: Lifetimes, system: Net, options: Options) -> Doubts:
+    slow = (
+        "few replicas or none reach the mode with another number of tokens in {}, where the system "
+        f"lasts so long that it may weigh on the MTTF. Raise replicas, or {_RARE}"
+    )
+    cut = (
         f"some replicas saw no failure in max_events={options.max_events:,} firings, and to leave "
-        f"them out would bias the MTTF, which may be infinite. Raise max_events, or {_RARE}",
-    ]
-    return fail_if(lives, jnp.stack([unseen, lives.is_cut_short]), messages, throw=options.throw)
+        f"them out would bias the MTTF, which may be infinite. Raise max_events, or {_RARE}"
+    )
+    names = [repr(name) for name in system.places]
+    flags = lives.slow_places & (lives.mean < np.inf)
+    if not is_traced(flags):  # one message can name them all
+        names, flags = [listing(list(compress(names, np.asarray(flags))))], flags.any()
+    return Doubts(jnp.append(flags, lives.is_cut_short), [*map(slow.format, names), cut])
 
 
-def _window(watched: Watched, key: Array, lives: Lifetimes, options: Options) -> tuple[Any, ...]:
-    """The warm-up and the horizon, and the events spent on choosing them."""
+def _window(
+    watched: Watched, key: Array, lives: Lifetimes, options: Options
+) -> tuple[Any, Any, Any, Faults]:
+    """The warm-up and the horizon, the events spent on choosing them, and the pilot's faults."""
     net, mttf = jax.lax.stop_gradient((watched.net, jnp.nan_to_num(lives.mean, posinf=0)))
     warmup, horizon = options.warmup, options.horizon
     if horizon is not None:
         horizon = jnp.maximum(horizon, _ENOUGH_FAILURES * mttf / options.replicas)
         if warmup is not None:
-            return jnp.asarray(warmup), horizon, 0
-    pilot: Any = _steady(net, options._replace(replicas=_PILOT_REPLICAS, horizon=None), key)
+            return jnp.asarray(warmup), horizon, 0, {}
+    layout = check_layout(net.wiring, _PILOT_REPLICAS)
+    question = Steady(net.wiring, _PILOT_REPLICAS, Averages(Controls(), ()), layout)
+    inputs = Inputs(seed_from(key), warmup, None, None, np.int32(options.max_events))
+    pilot: Any
+    pilot, faults = attempt(question, net, inputs, options.throw)
     # A pilot that saw few recoveries cannot tell whether failures are final, or how long they last.
     is_blind = pilot[watched.recovers] * pilot.horizon * _PILOT_REPLICAS < _ENOUGH_RECOVERIES
     pace = pilot.events / _PILOT_REPLICAS / (pilot.warmup + pilot.horizon)
     least = jnp.minimum(is_blind * 20 * mttf, options.max_events / 4 / pace)
     warmup = jnp.maximum(pilot.warmup, least) if warmup is None else jnp.asarray(warmup)
     horizon = jnp.maximum(pilot.horizon, least / 4) if horizon is None else horizon
-    return warmup, horizon, pilot.events
+    # After a failed pilot the long run is missing anyway, so no time is spent on it.
+    warmup, horizon = (jnp.where(any_fault(faults), np.nan, each) for each in (warmup, horizon))
+    return warmup, horizon, pilot.events, faults
 
 
 def _steady(net: Net, options: Options, key: Array) -> Estimate:
@@ -120,7 +155,7 @@ def _steady(net: Net, options: Options, key: Array) -> Estimate:
 
 def _batches(watched: Watched, keys: Array, options: Options, warmup: Any, horizon: Any) -> Any:
     """A steady state for each key, along a first axis."""
-    # With throw=False a failed pilot leaves NaN, which spoils the answer in the end.
+    # A failed pilot leaves NaN, for which the long-run figures are marked in the end.
     warmup, horizon = jnp.nan_to_num(warmup), jnp.nan_to_num(horizon, nan=1e-30)
     run = partial(_steady, watched.net, options._replace(warmup=warmup, horizon=horizon))
     if not is_eager(watched.net, keys, warmup, horizon):
@@ -145,10 +180,11 @@ def _error_of_share(share: Float[Array, " times"], replicas: int) -> Float[Array
     return jnp.sqrt(padded * (1 - padded) / (replicas + 4))
 
 
-def _refuse_window(
-    result: ReliabilityEstimate, watched: Watched, runs: Estimate, options: Options
-) -> ReliabilityEstimate:
+def _doubts_about_window(
+    result: ReliabilityEstimate, watched: Watched, runs: Estimate, faults: Faults, options: Options
+) -> Doubts:
     """No failure within the horizon is an answer only if the net has stopped changing sides."""
+    flags, reasons, _ = describe(faults, watched.net.wiring)
     is_still = ~jnp.any(runs.throughput > 0)
     has_recovered = jnp.any(runs[watched.recovers] > 0)
     is_chosen = options.horizon is None
@@ -160,8 +196,18 @@ def _refuse_window(
         f"raise horizon or replicas, or {_RARE}": is_unseen,
         "replicas still fail and none recovers, so the long run is not reached; raise max_events, "
         f"or {_RARE}": is_unsettled,
+        "the net's times overflow": jnp.isnan(
+            jnp.array([result.mtbf, result.warmup, result.horizon])
+        ).any(),
     }
-    result = fail_if(result, jnp.stack([*problems.values()]), [*problems], throw=options.throw)
-    parts = [result.mttf, result.mtbf, result.warmup, result.horizon, result.reliability]
-    is_spoilt = jnp.isnan(jnp.hstack([part for part in parts if part is not None])).any()
-    return fail_if(result, is_spoilt, "the net's times overflow", throw=options.throw)
+    return Doubts(jnp.append(flags, jnp.stack([*problems.values()])), [*reasons, *problems])
+
+
+def _with_gaps(
+    result: ReliabilityEstimate, of_lives: Doubts, of_window: Doubts, options: Options
+) -> ReliabilityEstimate:
+    """Mark the figures that are in doubt. If that leaves none, it is an error."""
+    is_empty = of_lives.flags.any() & of_window.flags.any() & (result.times is None)
+    flags = jnp.append(of_window.flags, of_lives.flags) & is_empty
+    result = fail_if(result, flags, of_window.reasons + of_lives.reasons, throw=options.throw)
+    return with_gap(with_gap(result, ["mttf"], *of_lives), LONG_RUN_FIGURES, *of_window)
