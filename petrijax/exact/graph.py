@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool
 from petrijax.errors import AnalysisError, ModelError, is_traced, listing
 from petrijax.exact.host import on_host
 from petrijax.exact.search import Graph, Markings, default_limit, explore
-from petrijax.model import CompiledNet, Wiring
+from petrijax.model import CompiledNet, Wiring, check_kinds
 from petrijax.model.expressions import Call, Expression, Number, names_in
 
 # The room for markings in a graph that is built at run time, unless `max_states` is given.
@@ -24,6 +24,7 @@ RUN_TIME_STATES = 10_000
 
 def limit_for(net: CompiledNet, max_states: int | None) -> int:
     """The most markings to explore, once the net is known to have a Markov chain."""
+    check_kinds(net.wiring, ("rate", "hazard", "weight"), "the exact engine")
     if net.names.levels:
         raise AnalysisError(
             f"a net with fluid places ({listing(net.names.levels)}) has no Markov chain to solve; "
@@ -112,18 +113,17 @@ def _explore_cover(
     rules = [rule._replace(guard=loosen(rule.guard), law=loosen(rule.law)) for rule in wiring.rules]
     loose = dataclasses.replace(wiring, rules=tuple(rules))
     net = _host_net(loose, initial, [1] * len(rules), [value or 0 for value in params])
-    ranks = np.array([rule.priority if rule.kind == "weight" else -np.inf for rule in rules])
     # Only a transition that is sure to be enabled is sure to pre-empt those below it.
-    sure = [index for index in wiring.immediate if rules[index].guard == wiring.rules[index].guard]
+    sure = [rules[i] for i in wiring.immediate if rules[i].guard == wiring.rules[i].guard]
 
     def moves(markings: Markings) -> Bool[np.ndarray, "transitions markings"]:
         state = net.at(markings)
-        may_fire = state.enablings()
-        top = np.where(may_fire[sure], ranks[sure, None], -np.inf).max(axis=0, initial=-np.inf)
+        may_fire, is_outranked = np.array(state.enablings()), state.outranking(sure)
         for rule in rules:
+            may_fire[rule.position] &= ~is_outranked(rule)
             if rule.law:
                 may_fire[rule.position] &= state.holds(rule.law)
-        return may_fire & (ranks[:, None] >= top)
+        return may_fire
 
     try:
         return explore(loose, np.array(initial, np.int64), moves, limit)

@@ -17,6 +17,7 @@ from petrijax.exact.markov import AnyJumps, settle
 from petrijax.exact.search import Graph, block_size
 from petrijax.exact.traced import Mask, Path, TracedJumps
 from petrijax.model import CompiledNet, Names, State
+from petrijax.model.firing import invalid, weightless
 
 Quantity = Callable[[State], Real[Array, "*rows markings"]]
 
@@ -177,8 +178,4 @@ class Process:
 def _invalid(state: State, values: Any = None) -> Bool[Array, "transitions markings"]:
     """Where a rate or weight is not a number to race with, or no weight is left to choose by."""
     values = state.intensities() if values is None else values
-    invalid = ~((values >= 0) & (values < np.inf))
-    if state.net.wiring.immediate:
-        is_immediate = state.net.wiring.is_immediate[:, None]
-        invalid |= is_immediate & state.enablings() & ~(values > 0).any(axis=0)
-    return invalid
+    return invalid(values) | weightless(state, values)

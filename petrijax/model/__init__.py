@@ -8,7 +8,7 @@ from petrijax.model.arguments import (
     one_number,
     vector_by_name,
 )
-from petrijax.model.checks import check_continuous
+from petrijax.model.checks import check_continuous, check_kinds
 from petrijax.model.compiled import CompiledNet, State
 from petrijax.model.declaration import Names
 from petrijax.model.net import Net
@@ -23,6 +23,7 @@ __all__ = [
     "Wiring",
     "check_continuous",
     "check_devices",
+    "check_kinds",
     "check_times",
     "checked_names",
     "float_array",

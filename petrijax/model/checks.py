@@ -1,6 +1,6 @@
 """The values that a net's numbers may take, and the nets that have a continuous meaning."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -63,3 +63,13 @@ def check_continuous(wiring: Wiring) -> None:
         raise AnalysisError(
             f"the continuous net has no fluid places such as {name!r}; use pj.sim (--engine sim)"
         )
+    check_kinds(wiring, ("rate", "hazard", "weight"), "the continuous net")
+
+
+def check_kinds(wiring: Wiring, known: Collection[str], engine: str) -> None:
+    """Refuse a kind of transition that an engine does not list, lest it pass for exponential."""
+    for name, rule in zip(wiring.names.transitions, wiring.rules, strict=True):
+        if rule.kind not in known:
+            raise AnalysisError(
+                f"transition {name!r} has a {rule.kind}, which {engine} does not cover"
+            )

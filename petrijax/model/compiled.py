@@ -156,20 +156,25 @@ class State:
 
         In a vanishing state one may be negative, or all zero, which the engine must refuse.
         """
-        outranked = {}
-        taken = self._spread(False)
-        for priority in sorted({rule.priority for rule in self._immediate()}, reverse=True):
-            outranked[priority] = taken
-            taken = taken | self._any_enabled(
-                [r for r in self._immediate() if r.priority == priority]
-            )
+        is_outranked = self.outranking(self._immediate())
 
         def weight(rule: Rule) -> Float[Array, "..."]:
             if rule.kind != "weight":
                 return self._float(0)
-            return self._law(rule, self.enabled(rule) & ~outranked[rule.priority])
+            return self._law(rule, self.enabled(rule) & ~is_outranked(rule))
 
         return self._for_all(weight)
+
+    def outranking(self, rivals: Sequence[Rule]) -> Callable[[Rule], Bool[Array, "*batch"]]:
+        """A test of whether a transition must yield to one of these immediate ones.
+
+        It must if that one is enabled, unless it is immediate itself and of no lower priority.
+        """
+        above, taken = {}, self._spread(False)
+        for priority in sorted({rule.priority for rule in self._immediate()}, reverse=True):
+            above[priority] = taken
+            taken = taken | self._any_enabled([r for r in rivals if r.priority == priority])
+        return lambda rule: above[rule.priority] if rule.kind == "weight" else taken
 
     def intensities(self) -> Float[Array, "transitions *batch"]:
         """What the next firing is chosen in proportion to: weights if vanishing, else rates."""

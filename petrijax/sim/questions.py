@@ -10,7 +10,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from petrijax.errors import AnalysisError, is_traced, listing
-from petrijax.model import CompiledNet, Net
+from petrijax.model import CompiledNet, Net, check_kinds
 from petrijax.model.expressions import names_in
 from petrijax.model.tunables import rate_parameters, stepwise
 from petrijax.sim import hybrid
@@ -40,6 +40,7 @@ class _Task(NamedTuple):
 
 
 def prepare(net: Net, throw: bool) -> CompiledNet:
+    check_kinds(net.wiring, ("rate", "hazard", "weight"), "the simulator")
     compiled = hybrid.switched(net.compile(throw=throw))
     return replace(compiled, marking=compiled.marking.astype(token_type(compiled)))
 

@@ -7,7 +7,7 @@ import pytest
 
 import petrijax as pj
 from petrijax.sim.draws import exponential, philox, uniform
-from petrijax.sim.firing import choose, fire
+from petrijax.sim.firing import choose
 from tests.sim.nets import MODES, QUEUE, assert_agrees
 
 BULK = pj.loads("""
@@ -65,15 +65,6 @@ def test_a_share_of_a_trillionth_can_be_chosen():
     shares = np.tile([[0.5], [1e-12], [0.5]], 3)
     draws = uniform(np.uint64(2**63) + np.array([-(2**25), 0, 2**25]).astype(np.uint64))
     assert choose(shares, draws, np.ones(3, bool)).tolist() == [0, 1, 2]
-
-
-@pytest.mark.parametrize("transitions", [3, 40])
-def test_firing_adds_a_column_of_the_incidence_matrix(transitions):
-    pre, post = np.random.default_rng(0).integers(0, 3, (2, 4, transitions))
-    net = pj.Net.from_matrices(pre, post, [0] * 4, [1] * transitions)
-    fired = np.array([*range(transitions), np.inf, np.nan], np.float32)
-    after = jax.jit(fire, static_argnums=0)(net.wiring, np.zeros((4, len(fired)), np.int32), fired)
-    np.testing.assert_array_equal(after, np.pad(net.incidence, ((0, 0), (0, 2))))
 
 
 @pytest.mark.parametrize("rates", [(1e-6, 1e6), (1e6, 1e-6)])

@@ -6,7 +6,7 @@ total rate is integrated with the levels, and events are located on the step's i
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from itertools import zip_longest
+from itertools import repeat
 from typing import Any
 
 import jax
@@ -41,11 +41,11 @@ def tolerance() -> float:
     return max(1e-8, 2 * rounding())
 
 
-def perturbed(levels: Rows, *most: PerReplica) -> Rows:
+def perturbed(levels: Rows, *most: Any) -> Rows:
     """Levels as far off as the solver's errors may put them, each by a different share."""
     return tuple(
         x + (1 + index) * jnp.minimum(10 * tolerance() * abs(x), limit + 2 * rounding() * abs(x))
-        for index, (x, limit) in enumerate(zip_longest(levels, most, fillvalue=np.inf))
+        for index, (x, limit) in enumerate(zip(levels, most or repeat(np.inf), strict=False))
     )
 
 

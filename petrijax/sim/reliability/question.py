@@ -3,7 +3,7 @@
 from typing import Any
 
 from petrijax.errors import ModelError, located
-from petrijax.model import Net, check_times
+from petrijax.model import Net, check_kinds, check_times
 from petrijax.sim.arguments import check_amount, check_count
 from petrijax.sim.draws import as_key
 from petrijax.sim.reliability import plain
@@ -39,6 +39,7 @@ def reliability(
         max_events: the most firings of one replica in one stretch of time, or in one cycle.
         throw: if false, an answer that fails is NaN instead of an error.
     """
+    check_kinds(net.wiring, ("rate", "hazard", "weight"), "the simulator")
     with located("up"):
         condition = net.wiring.expression(up)
     if not isinstance(rare, bool):
