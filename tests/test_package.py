@@ -13,7 +13,7 @@ LAYERS = [
     "errors",
     "support",
     "model",
-    "blocks formats ode results",
+    "blocks formats ode results statespace",
     "engines examples structure",
     "exact fluid moments sim",
     "fit studies",

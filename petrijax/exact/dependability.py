@@ -1,36 +1,39 @@
 """Availability, mean times and reliability, from a chain split into up and down markings."""
 
+from dataclasses import replace
 from typing import Any
 
 from jaxtyping import Array, Bool, Float
 
-from petrijax.exact.markov import evolve, limit, settle
-from petrijax.exact.process import Process
+from petrijax.exact.distributions import evolve, limit, pass_vanishing
+from petrijax.exact.process import MarkingProcess
 from petrijax.exact.traced import Times
-from petrijax.model.expressions import Expression
+from petrijax.model import CompiledNet
+from petrijax.model.expressions import Call, Expression
 from petrijax.results import Reliability
 
 
 def figures(
-    process: Process, condition: Expression, times: Times | None
+    process: MarkingProcess, condition: Expression, times: Times | None
 ) -> tuple[Reliability, Bool[Array, ""]]:
     """The figures, and whether the condition is NaN in a reachable marking.
 
     Each small quantity is summed on its own, never found as a difference from 1.
     """
-    jumps, xp = process.jumps, process.xp
+    ctmc, xp = process.ctmc, process.xp
     value = process.values(lambda state: state.value(condition))
-    up, down = jumps.timed & (value != 0), jumps.timed & (value == 0)
+    up, down = ctmc.timed & (value != 0), ctmc.timed & (value == 0)
 
-    long_run = limit(jumps)
+    long_run = limit(ctmc)
     available, unavailable = long_run @ up, long_run @ down
-    failures = settle(jumps, jumps.inflow((long_run * up)[None]))[0] @ down
-    # If each failure costs a time of 1 and a fresh start, up and down share time as MTTF to 1.
-    renewed = limit(jumps.restarted(down))
+    failures = pass_vanishing(ctmc, ctmc.inflow((long_run * up)[None]))[0] @ down
+    # Let each failure cost a time of 1, and then restart the net. By the renewal-reward theorem,
+    # the long-run times up and down are then in the ratio of the MTTF to 1.
+    renewed = limit(ctmc.restarted(down))
     curves: dict[str, Any] = {}
     if times is not None:
-        curves["reliability"] = _share(xp, evolve(jumps.only_from(~down), times), up, down)
-        curves["point_availability"] = _share(xp, evolve(jumps, times), up, down)
+        curves["reliability"] = _share(xp, evolve(ctmc.only_from(~down), times), up, down)
+        curves["point_availability"] = _share(xp, evolve(ctmc, times), up, down)
     answer = Reliability(
         availability=available,
         unavailability=unavailable,
@@ -43,6 +46,17 @@ def figures(
         **curves,
     )
     return answer, (xp.isnan(value) & process.counted).any()
+
+
+def stopped_at_failure(net: CompiledNet, is_up: Expression) -> CompiledNet:
+    """The net in which nothing fires once a tangible marking is down."""
+    rules = [
+        rule
+        if rule.kind == "weight"
+        else rule._replace(guard=Call("and", (is_up, rule.guard)) if rule.guard else is_up)
+        for rule in net.wiring.rules
+    ]
+    return replace(net, wiring=replace(net.wiring, rules=tuple(rules)))
 
 
 def _share(xp: Any, path: Any, up: Any, down: Any) -> Times:

@@ -7,10 +7,10 @@ from jaxtyping import Float, Int
 from scipy.sparse import csr_array, diags_array
 
 from petrijax.errors import ModelError, is_traced, listing
-from petrijax.exact import graph, markov
-from petrijax.exact.jumps import Jumps
+from petrijax.exact import distributions, reachability
+from petrijax.exact.ctmc import CTMC
 from petrijax.exact.linear import censor
-from petrijax.exact.process import Process
+from petrijax.exact.process import MarkingProcess
 from petrijax.model import Net, State
 from petrijax.support.tables import Table
 
@@ -22,7 +22,7 @@ class Chain:
     liveness and reversibility take in the vanishing ones too.
     """
 
-    def __init__(self, process: Process) -> None:
+    def __init__(self, process: MarkingProcess) -> None:
         self._process, self._graph, self._names = process, process.graph, process.net.names
 
     @property
@@ -74,18 +74,18 @@ class Chain:
     @cached_property
     def generator(self) -> csr_array:
         """Q, whose entry (i, j) is the rate from marking i to j, and whose rows sum to zero."""
-        rates = censor(self._jumps.matrix, self._jumps.timed)
+        rates = censor(self._ctmc.matrix, self._ctmc.timed)
         return csr_array(rates - diags_array(rates.sum(axis=1)))
 
     @cached_property
     def initial(self) -> Float[np.ndarray, " states"]:
         """The distribution at time 0."""
-        return np.asarray(markov.initial(self._jumps)[self._jumps.timed])
+        return np.asarray(distributions.initial(self._ctmc)[self._ctmc.timed])
 
     @cached_property
     def probabilities(self) -> Float[np.ndarray, " states"]:
         """The long-run probability of each marking."""
-        return np.asarray(markov.limit(self._jumps)[self._jumps.timed])
+        return np.asarray(distributions.limit(self._ctmc)[self._ctmc.timed])
 
     @cached_property
     def sojourn(self) -> Float[np.ndarray, " states"]:
@@ -94,7 +94,15 @@ class Chain:
             return 1 / np.abs(self.generator.diagonal())
 
     def table(self) -> Table:
-        """A row for each marking, with its long-run probability and mean sojourn time."""
+        """The markings as a table.
+
+        Returns:
+            A row for each marking, with its long-run probability and mean sojourn time.
+
+        Example:
+            >>> list(pj.exact.chain(pj.example("redundancy")).table().columns)
+            ['up', 'down', 'probability', 'sojourn']
+        """
         columns = zip(self.markings.tolist(), self.probabilities, self.sojourn, strict=True)
         rows = [[*tokens, float(chance), float(stay)] for tokens, chance, stay in columns]
         return Table("Markings", [*self._names.places, "probability", "sojourn"], rows)
@@ -109,18 +117,29 @@ class Chain:
 
     @cached_property
     def _classes(self) -> Int[np.ndarray, " markings"]:
-        return self._process.jumps.closed_classes()
+        return self._process.ctmc.closed_classes()
 
     @property
-    def _jumps(self) -> Jumps:
-        """A timeless trap has markings and bounds, but no timed behaviour."""
-        return self._process.faults.refuse(self._process.jumps, self._names, True)
+    def _ctmc(self) -> CTMC:
+        """The chain, which a net trapped among immediate transitions lacks, unlike its graph."""
+        return self._process.faults.refuse(self._process.ctmc, self._names, True)
 
 
 def chain(net: Net, *, max_states: int | None = None) -> Chain:
     """The reachability graph and Markov chain of a net whose values are concrete.
 
-    A transition whose rate is zero never fires. `max_states` is as in `steady`.
+    A transition whose rate is zero never fires.
+
+    Args:
+        net: a bounded net with no fluid places.
+        max_states: the most markings to explore, as in `steady`.
+
+    Returns:
+        The markings and the generator, with bounds, deadlocks, liveness and reversibility.
+
+    Example:
+        >>> pj.exact.chain(pj.example("redundancy", n=2))
+        Chain(3 tangible and 0 vanishing markings, 0 deadlocks, live, reversible)
     """
     if is_traced(net):
         raise ModelError(
@@ -128,5 +147,5 @@ def chain(net: Net, *, max_states: int | None = None) -> Chain:
             "pj.exact.steady(net).probabilities can"
         )
     compiled = net.compile().on_host()
-    found = graph.reachable_graph(compiled, graph.limit_for(compiled, max_states))
-    return Chain(Process(compiled, found, True))
+    found = reachability.reachable_graph(compiled, reachability.limit_for(compiled, max_states))
+    return Chain(MarkingProcess(compiled, found, True))

@@ -11,18 +11,17 @@ from jaxtyping import Array, Bool, Float, Real
 from scipy.sparse import csr_array
 
 from petrijax.errors import AnalysisError, LawError, fail_if, is_traced, listing
-from petrijax.exact.columns import Columns
-from petrijax.exact.jumps import Jumps, rate_matrix
-from petrijax.exact.markov import AnyJumps, settle
-from petrijax.exact.search import Graph, block_size
-from petrijax.exact.traced import Mask, Path, TracedJumps
+from petrijax.exact.ctmc import CTMC, rate_matrix
+from petrijax.exact.distributions import AnyCTMC, pass_vanishing
+from petrijax.exact.traced import Mask, Path, TracedCTMC
 from petrijax.model import CompiledNet, Names, State
 from petrijax.model.firing import invalid, weightless
+from petrijax.statespace import Columns, Graph, block_size
 
 Quantity = Callable[[State], Real[Array, "*rows markings"]]
 
 
-class Faults(NamedTuple):
+class InvalidTransitions(NamedTuple):
     """The transitions that make a net's chain meaningless."""
 
     invalid: Bool[Array, " transitions"]
@@ -52,7 +51,7 @@ def refuse(
     return fail_if(answer, np.any(flags), text.format(flagged), throw=throw, error=error)
 
 
-class Process:
+class MarkingProcess:
     """The chain of a net, on a graph that holds at least its reachable markings.
 
     `counted` marks the markings that are tangible and reachable.
@@ -61,14 +60,15 @@ class Process:
     def __init__(self, net: CompiledNet, graph: Graph, throw: bool) -> None:
         self.net, self.graph = net, graph
         self.xp: Any = np if net.is_on_host else jnp
-        self.jumps: AnyJumps
-        self.jumps, unsound = self._concrete() if net.is_on_host else self._traced(throw)
-        tangible = self.jumps.timed
-        reached, trapped = self.jumps.survey()
-        # A trap that is not reached does no harm, once it is allowed to hold mass.
-        self.jumps.timed = tangible | trapped
+        self.ctmc: AnyCTMC
+        self.ctmc, unsound = self._concrete() if net.is_on_host else self._traced(throw)
+        tangible = self.ctmc.timed
+        reached, trapped = self.ctmc.classify()
+        # A loop of immediate transitions with no way out makes the equations singular, even if it
+        # is not reached. Counted as timed it does not, and it is refused only if it is reached.
+        self.ctmc.timed = tangible | trapped
         self.counted: Mask = reached & tangible
-        self.faults = Faults(
+        self.faults = InvalidTransitions(
             self._anywhere(reached & unsound, _invalid),
             self._anywhere(reached & trapped, lambda state: state.intensities() > 0),
         )
@@ -100,12 +100,16 @@ class Process:
         likely = (probabilities > 0).any(axis=0)
         return means, self._anywhere(likely, lambda state: ~self.xp.isfinite(state.measures()))
 
+    def edge_rates(self) -> Float[Array, " edges"]:
+        """The rate or weight of each of the graph's firings, those that change nothing too."""
+        return self.values(self._activity)[self.graph.transition, self.graph.source]
+
     def with_vanishing(self, probabilities: Path) -> Path:
         """Fill in the vanishing markings, from the flow into them."""
         if not self.net.wiring.immediate:
             return probabilities
-        passing = settle(self.jumps, self.jumps.inflow(probabilities) * ~self.jumps.timed)
-        return self.xp.where(self.jumps.timed, probabilities, passing)
+        passing = pass_vanishing(self.ctmc, self.ctmc.inflow(probabilities) * ~self.ctmc.timed)
+        return self.xp.where(self.ctmc.timed, probabilities, passing)
 
     def _blocks(self, copies: int = 1) -> Iterator[tuple[slice, State]]:
         """The markings, on the host in blocks so that memory does not grow with the net's width."""
@@ -115,7 +119,7 @@ class Process:
             columns = slice(start, start + size)
             yield columns, self.net.at(markings[:, columns].astype(int))
 
-    def _concrete(self) -> tuple[Jumps, Any]:
+    def _concrete(self) -> tuple[CTMC, Any]:
         """The chain, and the markings in which some transition is invalid."""
         markings, source, target, transition = self.graph
         size = markings.shape[1]
@@ -133,15 +137,14 @@ class Process:
             )
         counts, tangible, unsound = by_state.arrays()
         indptr = np.append(0, counts).cumsum(dtype=np.int32)
-        return Jumps(csr_array((*by_edge.arrays(), indptr), (size, size)), tangible), unsound
+        return CTMC(csr_array((*by_edge.arrays(), indptr), (size, size)), tangible), unsound
 
-    def _traced(self, throw: bool) -> tuple[TracedJumps, Mask]:
-        _, source, target, transition = self.graph
-        [(_, state)] = self._blocks()
-        rates = self._activity(state)[transition, source]
+    def _traced(self, throw: bool) -> tuple[TracedCTMC, Mask]:
+        _, source, target, _ = self.graph
+        [(_, state)], rates = self._blocks(), self.edge_rates()
         rates = jnp.where((rates < 0) | (source == target), 0, rates)
-        jumps = TracedJumps(source, target, rates, ~state.vanishing(), throw)  # type: ignore[arg-type]
-        return jumps, _invalid(state).any(axis=0)
+        ctmc = TracedCTMC(source, target, rates, ~state.vanishing(), throw)  # type: ignore[arg-type]
+        return ctmc, _invalid(state).any(axis=0)
 
     def _activity(self, state: State) -> Float[Array, "transitions markings"]:
         """The intensities, made finite."""
@@ -157,7 +160,8 @@ class Process:
         values = self.xp.where(finite, values, 0)
         if self.xp is np:
             return values
-        # Masking alone would leave 0 × ∞ in the gradient, so a sound marking stands in.
+        # Masking alone would leave 0 × ∞ in the gradient. So where a value is not finite, the
+        # gradient is taken in another marking, and then discarded.
         sound, markings = finite.all(axis=0), jnp.asarray(state.marking)
         safe = self.net.at(jnp.where(sound, markings, markings[:, jnp.argmax(sound), None]))
         return jnp.where(sound, quantity(safe), jax.lax.stop_gradient(values))
@@ -176,6 +180,6 @@ class Process:
 
 
 def _invalid(state: State, values: Any = None) -> Bool[Array, "transitions markings"]:
-    """Where a rate or weight is not a number to race with, or no weight is left to choose by."""
+    """Where a rate or weight is negative or not finite, or all the competing weights are 0."""
     values = state.intensities() if values is None else values
     return invalid(values) | weightless(state, values)

@@ -1,73 +1,55 @@
 """The exact engine's questions: steady state, transient and reliability."""
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import ArrayLike, Float
 
-from petrijax.errors import (
-    AnalysisError,
-    LawError,
-    ModelError,
-    UnknownNameError,
-    fail_if,
-    is_traced,
-    located,
-    suggest,
-)
-from petrijax.exact import dependability, graph, markov
-from petrijax.exact.process import Faults, Process, refuse
-from petrijax.exact.search import Graph
+from petrijax.errors import AnalysisError, LawError, ModelError, fail_if, is_traced, located
+from petrijax.exact import counters, dependability, reachability
+from petrijax.exact.means import ExactResult, means, means_with_counters
+from petrijax.exact.process import refuse
+from petrijax.exact.solving import finish, solve
 from petrijax.model import CompiledNet, Net, check_times
-from petrijax.results import Quantities, Reliability, Result
-from petrijax.support.progress import progress
-
-
-class ExactResult(Result):
-    """Exact means, with the distribution behind them.
-
-    `states` counts the tangible markings. Each row of `markings` has its entry of
-    `probabilities`; under `jit`, `vmap` or `grad` there may be further rows, of probability zero.
-    """
-
-    states: int = 0
-    markings: Int[Array, "states places"] = None  # type: ignore[assignment]
-    probabilities: Float[Array, "... states"] = None  # type: ignore[assignment]
-
-    def distribution(self, place: str, *, most: int | None = None) -> Float[Array, "... tokens"]:
-        """The probability of 0, 1, ... tokens in a place, up to `most` or the place's bound.
-
-        Under `jit` or `vmap`, `most` must be given, as it sets the shape.
-        """
-        if place not in self.names.places:
-            raise UnknownNameError(f"no place {place!r}; {suggest(place, self.names.places)}")
-        tokens = self.markings[..., self.names.places.index(place)].astype(int)
-        if most is None and is_traced(tokens):
-            raise ModelError("under jit or vmap, distribution needs most=, the last token count")
-        count = partial(jnp.bincount, length=1 + int(tokens.max() if most is None else most))
-        if self.times is not None:
-            tokens = tokens[..., None, :]
-        return jnp.vectorize(count, signature="(s),(s)->(k)")(tokens, self.probabilities)
-
-    def notes(self) -> list[str]:
-        return [f"{int(np.max(self.states)):,} tangible markings."]
-
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"states": np.asarray(self.states).tolist()}
+from petrijax.model.boundedness import measures_reading, open_counters
+from petrijax.model.firing import without_deadlock
+from petrijax.results import LONG_RUN_FIGURES, Reliability, with_gap
 
 
 def steady(net: Net, *, max_states: int | None = None, throw: bool = True) -> ExactResult:
     """The long-run means from the initial marking, also with deadlocks or several closed classes.
 
-    A net with more than `max_states` markings is refused; the default is 8 million, or fewer for
-    a net of many places and transitions. With `throw=False` a failure gives NaN, not an error.
+    A place that only counts needs no bound. If it grows for ever, its mean is infinite.
+
+    Args:
+        net: a net with no fluid places, and a bound on each place that a transition reads.
+        max_states: the most markings to explore: 8 million, or fewer for a net of many places
+            and transitions.
+        throw: if false, an answer that fails is NaN instead of an error.
+
+    Returns:
+        The mean of each place, transition and measure by name, and each marking's probability.
+
+    Example:
+        >>> result = pj.exact.steady(pj.example("workshop", k=2))
+        >>> round(float(result["T5"]), 4), result.states
+        (0.6101, 216)
     """
-    return _means(net, None, max_states, throw)
+    compiled = net.compile(throw=throw)
+    limit = reachability.limit_for(compiled, max_states)
+    try:
+        dropped = counters.unbounded_counters(compiled, limit)
+    except AnalysisError:
+        if throw:
+            raise
+        dropped = open_counters(net.wiring)
+    if not dropped.any():
+        return _checked(*solve(means, compiled, (None,), max_states, throw), throw)
+    part = counters.without(compiled, dropped)
+    result, undefined = solve(means_with_counters, part, (net.wiring,), max_states, throw)
+    return _checked(result, undefined, throw, ~measures_reading(net.wiring, dropped))
 
 
 def transient(
@@ -77,8 +59,24 @@ def transient(
     max_states: int | None = None,
     throw: bool = True,
 ) -> ExactResult:
-    """The means at each of `times`, from the initial marking. The options are those of `steady`."""
-    return _means(net, check_times(times), max_states, throw)
+    """The means at given times, from the initial marking. It has first derivatives only.
+
+    Args:
+        net: a bounded net with no fluid places.
+        times: the times, in any order.
+        max_states: the most markings to explore, as in `steady`.
+        throw: if false, an answer that fails is NaN instead of an error.
+
+    Returns:
+        What `steady` does, with time as the first axis.
+
+    Example:
+        >>> part = pj.example("redundancy", n=1, failure=1, repair=0)
+        >>> print(pj.exact.transient(part, [0, 1, 2])["up"].round(4))
+        [1.     0.3679 0.1353]
+    """
+    args = (check_times(times),)
+    return _checked(*solve(means, net.compile(throw=throw), args, max_states, throw), throw)
 
 
 def reliability(
@@ -89,113 +87,64 @@ def reliability(
     max_states: int | None = None,
     throw: bool = True,
 ) -> Reliability:
-    """Availability and mean times of the condition `up`; with `times`, also R(t) and A(t).
+    """Availability, mean times and reliability of a condition.
 
-    `up` is an expression or a measure's name, read in the tangible markings. The options are
-    those of `steady`.
+    The MTTF and R(t) need only the markings before the first failure. If just those can be
+    listed, the other figures are NaN, and the result's `missing` says why.
+
+    Args:
+        net: a net with no fluid places.
+        up: an expression or a measure's name, read in the tangible markings.
+        times: times at which R(t) and the point availability A(t) are wanted too.
+        max_states: the most markings to explore, as in `steady`.
+        throw: if false, an answer that fails is NaN instead of an error.
+
+    Returns:
+        The figures `availability`, `unavailability`, `downtime`, `mttf`, `mut`, `mdt` and `mtbf`;
+        with `times`, also `reliability` and `point_availability`.
+
+    Example:
+        >>> pair = pj.example("redundancy", n=2, failure=1, repair=9)
+        >>> figures = pj.exact.reliability(pair, "up >= 1")
+        >>> round(float(figures.availability), 4), round(float(figures.mttf), 4)
+        (0.99, 6.0)
     """
     with located("up"):
-        condition = net.wiring.expression(up)
+        condition = without_deadlock(net.wiring.expression(up), net.wiring)
     times = None if times is None else check_times(times)
-    answer, undefined = _answer(dependability.figures, net, (condition, times), max_states, throw)
-    message = f"up: {up!r} is not a number in some reachable marking"
-    return _finish(fail_if(answer, undefined, message, throw=throw, error=ModelError), throw)
+    is_idle = open_counters(net.wiring)
+    is_idle[list(net.wiring.places_in(condition))] = False
+    whole = counters.without(net.compile(throw=throw), is_idle)
+    limit = reachability.limit_for(whole, max_states)
 
+    def figures(net: CompiledNet, throw: bool) -> Reliability:
+        answer, undefined = solve(dependability.figures, net, (condition, times), max_states, throw)
+        message = f"up: {up!r} is not a number in some reachable marking"
+        return finish(fail_if(answer, undefined, message, throw=throw, error=ModelError), throw)
 
-def _means(net: Net, times: Any, max_states: int | None, throw: bool) -> ExactResult:
-    result, undefined = _answer(_summary, net, (times,), max_states, throw)
-    text = "measure {} is infinite or undefined in a reachable marking; write `... if ... else 0`"
-    return _finish(refuse(result, undefined, net.names.measures, text, throw, LawError), throw)
-
-
-def _summary(process: Process, times: Any) -> tuple[ExactResult, Bool[Array, " measures"]]:
-    jumps, names = process.jumps, process.net.names
-    if times is None:
-        visits = markov.limit(jumps)[None]
-    else:
-        visits = process.with_vanishing(markov.evolve(jumps, times))
-    probabilities = visits * jumps.timed if process.net.wiring.immediate else visits
-    marking, spread = process.tokens(probabilities)
-    throughput = process.throughputs(visits)
-    measures, undefined = process.measures(probabilities)
-    markings = process.graph.markings.T
-    states: Any = process.counted.sum()
-    if process.net.is_on_host:
-        shown = process.counted
-        markings, probabilities, states = markings[shown], probabilities[:, shown], int(states)
-    markings = markings.astype(np.promote_types(markings.dtype, np.int32))
-    row = 0 if times is None else slice(None)
-    result = ExactResult(
-        names,
-        marking[row],
-        throughput[row],
-        measures[row],
-        engine="exact",
-        times=times,
-        std=Quantities(names, spread[row]),
-        states=states,
-        markings=markings,  # type: ignore[arg-type]
-        probabilities=probabilities[row],
-    )
-    return result, undefined
-
-
-def _answer(
-    question: Callable[..., Any], net: Net, args: Any, max_states: int | None, throw: bool
-) -> Any:
-    """`question(process, *args)`: in NumPy if all is concrete, and otherwise in JAX."""
-    compiled = net.compile(throw=throw)
-    limit = graph.limit_for(compiled, max_states)
+    stopped = dependability.stopped_at_failure(whole, condition)
+    after_failure = [*LONG_RUN_FIGURES, *([] if times is None else ["point_availability"])]
     try:
-        if not is_traced((compiled, args)):
-            return _answer_now(question, compiled.on_host(), args, limit, throw)
-        known = graph.static_graph(compiled, limit)
-    except AnalysisError:
-        if throw:
-            raise
-        # The answer on the initial marking alone has the right shapes.
-        alone = Graph(net.marking[:, None], *[np.zeros(0, np.int32)] * 3)
-        return fail_if(_traced(question, compiled, args, alone, 0, throw)[0], True, "", throw=False)
-    room = graph.RUN_TIME_STATES if max_states is None else limit
-    (answer, flags), faults = _traced(question, compiled, args, known, room, throw)
-    return faults.refuse(answer, net.names, throw), flags
+        graph = reachability.static_graph(whole, limit, is_traced((whole, times)))
+    except AnalysisError as refusal:
+        try:
+            return with_gap(
+                figures(stopped, throw), after_failure, np.ones(1, bool), [str(refusal)]
+            )
+        except AnalysisError:
+            raise refusal from None
+    if graph is not None or reachability.static_graph(stopped, limit) is None:
+        return figures(whole, throw)
+    # Only when the traced values are known will it show whether the whole chain can be listed.
+    first, rest = figures(stopped, throw), figures(whole, False)
+    answer = replace(first, **{name: getattr(rest, name) for name in after_failure})
+    reason = "the net is unbounded, or has more markings than max_states sets room aside for"
+    return with_gap(answer, after_failure, jnp.isnan(rest.availability)[None], [reason])
 
 
-def _answer_now(
-    question: Callable[..., Any], net: CompiledNet, args: Any, limit: int, throw: bool
-) -> Any:
-    found = graph.reachable_graph(net, limit)
-    with progress(f"Solving a chain of {found.markings.shape[1]:,} markings"):
-        process = Process(net, found, throw)
-        answer, flags = question(process, *args)
-    return process.faults.refuse(answer, net.names, throw), flags
-
-
-@eqx.filter_jit
-def _traced(
-    question: Callable[..., Any],
-    net: CompiledNet,
-    args: Any,
-    known: Graph | None,
-    room: int,
-    throw: bool,
-) -> tuple[Any, Faults]:
-    fitted: Any = True
-    if known is None:
-        known, fitted = graph.run_time_graph(net, room, throw)
-    # XLA would take seconds to fold a large graph into constants.
-    process = Process(net, jax.lax.optimization_barrier(known), throw)
-    # With throw=False a wrong parameter arrives as NaN, which a guard would just read as false.
-    failed = ~jnp.array(fitted) | jnp.isnan(jnp.array(net.params)).any()
-    return fail_if(question(process, *args), failed, "", throw=False), process.faults
-
-
-def _finish(answer: Any, throw: bool) -> Any:
-    """The answer in JAX's arrays, unless 32 bits would round it; and never a silent NaN."""
-    floats = [leaf for leaf in jax.tree.leaves(answer) if eqx.is_inexact_array(leaf)]
-    failed = sum((leaf != leaf).any() for leaf in floats) > 0
-    message = "the chain's probabilities overflow; its rates lie too many decades apart"
-    answer = fail_if(answer, failed, message, throw=throw)
-    if not jax.config.read("jax_enable_x64"):
-        return answer
-    return jax.tree.map(lambda x: jax.device_put(x) if eqx.is_inexact_array(x) else x, answer)
+def _checked(result: ExactResult, undefined: Any, throw: bool, known: Any = None) -> ExactResult:
+    """Refuse what is not a number, among the measures only in those that are `known`."""
+    text = "measure {} is infinite or undefined in a reachable marking; write `... if ... else 0`"
+    result = refuse(result, undefined, result.names.measures, text, throw, LawError)
+    checked = None if known is None else replace(result, measures=result.measures[known])
+    return finish(result, throw, checked)

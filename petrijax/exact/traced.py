@@ -1,4 +1,8 @@
-"""A Markov chain with traced rates: `Jumps` on the host, with derivatives by the adjoint."""
+"""A Markov chain with traced rates: `CTMC` on the host, with implicit derivatives.
+
+The solvers are never differentiated. A solution's derivative solves the same linear system again,
+and in reverse mode its transpose: the adjoint method.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -11,8 +15,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse import csr_array, diags_array
 
-from petrijax.exact.host import linear_map, on_host
-from petrijax.exact.jumps import Jumps, rate_matrix
+from petrijax.exact.callbacks import linear_map, on_host
+from petrijax.exact.ctmc import CTMC, rate_matrix
 from petrijax.exact.linear import Solver, factor, outflow
 
 Vector = Float[Array, " states"]
@@ -24,8 +28,8 @@ Path = Float[Array, "times states"]
 
 @jax.tree_util.register_dataclass
 @dataclass
-class TracedJumps:
-    """The methods of `Jumps`, on a list of edges. One that goes nowhere must have a rate of 0."""
+class TracedCTMC:
+    """The methods of `CTMC`, on a list of edges. A self-loop must have a rate of 0."""
 
     source: Int[Array, " edges"]
     target: Int[Array, " edges"]
@@ -45,26 +49,26 @@ class TracedJumps:
         flows = masses[:, self.source] * self.rates
         return jnp.zeros_like(masses).at[:, self.target].add(flows).at[:, self.source].add(-flows)
 
-    def only_from(self, states: Mask) -> "TracedJumps":
+    def only_from(self, states: Mask) -> "TracedCTMC":
         return replace(self, rates=self.rates * states[self.source])
 
-    def restarted(self, ends: Mask) -> "TracedJumps":
+    def restarted(self, ends: Mask) -> "TracedCTMC":
         others = jnp.arange(1, len(ends), dtype=self.source.dtype)
         source, target = jnp.append(self.source, others), jnp.append(self.target, 0 * others)
         rates = jnp.append(self.only_from(~ends).rates, ends[1:])
-        return TracedJumps(source, target, rates, self.timed | ends, self.throw)
+        return TracedCTMC(source, target, rates, self.timed | ends, self.throw)
 
-    def survey(self) -> tuple[Mask, Mask]:
-        return self.ask(Jumps.survey, (self.timed, self.timed))
+    def classify(self) -> tuple[Mask, Mask]:
+        return self.ask(CTMC.classify, (self.timed, self.timed))
 
-    def balance(self) -> tuple[Vector, Labels, Mask]:
+    def stationary(self) -> tuple[Vector, Labels, Mask]:
         like = jnp.zeros(len(self.timed)), jnp.zeros(len(self.timed), np.int32), self.timed
-        relative, anchor, closed = self.ask(Jumps.balance, like)
-        return _balanced(self, relative, anchor), anchor, closed
+        relative, reference, closed = self.ask(CTMC.stationary, like)
+        return _balanced(self, relative, reference), reference, closed
 
     def occupancy(self, exits: Vector, masses: Path) -> Path:
         def solve(transpose: bool, _: Any, rows: Path) -> Path:
-            return self.ask(partial(Jumps.occupancy, transpose=transpose), rows, exits, rows)
+            return self.ask(partial(CTMC.occupancy, transpose=transpose), rows, exits, rows)
 
         return jax.lax.custom_linear_solve(
             lambda times: times * exits - self.drift(times),
@@ -77,17 +81,17 @@ class TracedJumps:
         return _path(self, start, times)
 
     def ask(self, method: Callable[..., Any], like: Any, *args: Any) -> Any:
-        """A method of `Jumps`, called on the host, with no derivative."""
+        """A method of `CTMC`, called on the host, with no derivative."""
         args = jax.lax.stop_gradient((self, *args))
         return on_host(
             lambda it, *args: method(it.concrete(), *args), like, *args, throw=self.throw
         )
 
-    def concrete(self) -> Jumps:
+    def concrete(self) -> CTMC:
         """The same chain, once its arrays are NumPy's."""
         arrays: Any = self.source, self.target, self.rates
         matrix = rate_matrix(*arrays, range(len(self.timed)), len(self.timed))  # type: ignore[call-arg]
-        return Jumps(matrix, np.asarray(self.timed), _factor_once)
+        return CTMC(matrix, np.asarray(self.timed), _factor_once)
 
 
 def _factor_once(rates: csr_array, exits: Any) -> Solver:
@@ -103,24 +107,24 @@ def _factor_bytes(exits: bytes, data: bytes, *indices: bytes) -> Solver:
 
 
 @jax.custom_jvp
-def _balanced(jumps: TracedJumps, relative: Vector, anchor: Labels) -> Vector:
-    """`relative`, with the derivative that keeps it in balance and 1 at the anchors."""
+def _balanced(ctmc: TracedCTMC, relative: Vector, reference: Labels) -> Vector:
+    """`relative`, with the derivative that keeps it stationary, and 1 at the reference states."""
     return relative
 
 
 @_balanced.defjvp
 def _balanced_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-    (jumps, _, anchor), relative = primals, _balanced(*primals)
-    leaving = jax.lax.stop_gradient(jumps.total(jumps.rates, jumps.source))
-    exits = (anchor == jnp.arange(len(anchor))) * jnp.where(leaving > 0, leaving, 1)
-    imbalance = replace(jumps, rates=tangents[0].rates).drift(relative[None])
-    return relative, jumps.occupancy(exits, imbalance)[0]
+    (ctmc, _, reference), relative = primals, _balanced(*primals)
+    leaving = jax.lax.stop_gradient(ctmc.total(ctmc.rates, ctmc.source))
+    exits = (reference == jnp.arange(len(reference))) * jnp.where(leaving > 0, leaving, 1)
+    imbalance = replace(ctmc, rates=tangents[0].rates).drift(relative[None])
+    return relative, ctmc.occupancy(exits, imbalance)[0]
 
 
 @jax.custom_jvp
-def _path(jumps: TracedJumps, start: Vector, times: Times) -> Path:
+def _path(ctmc: TracedCTMC, start: Vector, times: Times) -> Path:
     like = jax.ShapeDtypeStruct((len(times), len(start)), start.dtype)
-    return jumps.ask(Jumps.path, like, start, times)
+    return ctmc.ask(CTMC.path, like, start, times)
 
 
 @_path.defjvp
@@ -132,17 +136,17 @@ def _path_jvp(primals: Any, tangents: Any) -> tuple[Path, Path]:
         return on_host(_tangent, [like], *fixed, *changes, throw=throw)
 
     def backward(fixed: Any, values: Any) -> Any:
-        jumps, start, times = fixed
-        return on_host(_adjoint, [jumps.rates, start, times], *fixed, values, throw=throw)
+        ctmc, start, times = fixed
+        return on_host(_adjoint, [ctmc.rates, start, times], *fixed, values, throw=throw)
 
     return path, linear_map(forward, backward, primals, [tangents[0].rates, *tangents[1:]])[0]
 
 
-def _tangent(jumps: TracedJumps, start: Any, times: Any, rates: Any, *others: Any) -> Any:
-    change = replace(jumps, rates=rates).concrete().matrix
+def _tangent(ctmc: TracedCTMC, start: Any, times: Any, rates: Any, *others: Any) -> Any:
+    change = replace(ctmc, rates=rates).concrete().matrix
     generator = change - diags_array(outflow(change))
-    return jumps.concrete().evolution().tangent(start, times, generator, *others)
+    return ctmc.concrete().evolution().tangent(start, times, generator, *others)
 
 
-def _adjoint(jumps: Any, start: Any, times: Any, values: Any) -> Any:
-    return jumps.concrete().evolution().adjoint(start, times, jumps.source, jumps.target, values)
+def _adjoint(ctmc: Any, start: Any, times: Any, values: Any) -> Any:
+    return ctmc.concrete().evolution().adjoint(start, times, ctmc.source, ctmc.target, values)

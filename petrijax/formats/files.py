@@ -8,12 +8,13 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from petrijax.errors import ModelError, listing, located, suggest
+from petrijax.errors import ModelError, listing, located, suggest, warn
 from petrijax.formats import andl, markup, netdef, pipe, pnml, pnpro, pnpro_writer, sbml, toml
 from petrijax.formats.draft import Draft
 from petrijax.formats.source import Source, choose
 from petrijax.model import Net
 from petrijax.model.schema import TABLES
+from petrijax.model.tunables import overridden_parameters
 from petrijax.support.textfiles import FilePath, read_text, tidy, write_whole
 
 _WRITERS = {"toml": toml.write, "pnpro": pnpro_writer.write, "pnml": pnml.write}
@@ -53,6 +54,12 @@ def save(net: Net, path: FilePath, *, format: str | None = None) -> None:
             _check_portable(net, kind.upper())
         text = _WRITERS[kind](net)
     write_whole(path, text)
+    if idle := overridden_parameters(net):
+        warn(
+            f"{os.fspath(path)}: with_rates replaced the rates that used "
+            f"{listing([repr(name) for name in idle])}, so setting that does nothing in this "
+            "file; to keep a parameter's effect, change it by with_params"
+        )
 
 
 def _check_portable(net: Net, format: str) -> None:

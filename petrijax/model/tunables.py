@@ -4,14 +4,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from petrijax.errors import ModelError
 from petrijax.model.arguments import checked_names
 from petrijax.model.compiled import CompiledNet
+from petrijax.model.declaration import Declaration
 from petrijax.model.expressions import COMPARISONS, Call, Expression, names_in, walk
 from petrijax.model.net import Net
+from petrijax.model.schema import declare
 
 _JUMPS = (*COMPARISONS, "floor", "ceil", "and", "or", "not")
 
@@ -54,6 +57,20 @@ def rate_parameters(net: Net) -> dict[str, tuple[str, ...]]:
     """The parameters from which each transition's entry in `net.rates` is computed."""
     pairs = zip(net.declaration.transitions, net.wiring.rules, strict=True)
     return {each.name: () if rule.law else names_in(each.law) for each, rule in pairs}
+
+
+def overridden_parameters(net: Net) -> list[str]:
+    """The parameters that act only through rates which `with_rates` has replaced by numbers."""
+
+    def used(declared: Declaration) -> set[str]:
+        parts = declared.places, declared.levels, declared.transitions, declared.flows
+        leaves = jax.tree.leaves((*parts, declared.measures))
+        return set(names_in(*(leaf for leaf in leaves if isinstance(leaf, Expression))))
+
+    if not net.declaration.parameters:
+        return []
+    idle = used(net.declaration) - used(declare(net.to_dict())[0])
+    return [name for name in net.declaration.parameters if name in idle]
 
 
 def stepwise(net: Net) -> set[str]:

@@ -76,3 +76,21 @@ def by_matrix_exponential(net, times):
     return np.array(
         [chain.initial @ scipy.linalg.expm(generator * t) @ chain.markings for t in times]
     )
+
+
+def counting(stop=0.0):
+    """A machine whose output nothing reads, and which may stop for good."""
+    return pj.Net(
+        parameters={"stop": stop},
+        places={"Idle": 1, "Busy": 0, "Made": 1},
+        transitions={
+            "start": {"arcs": "Idle -> Busy", "rate": 1},
+            "finish": {"arcs": "Busy -> Idle + 2 Made", "rate": 3},
+            "halt": {"arcs": "Idle ->", "rate": "stop"},
+        },
+        measures={
+            "gain": "2*Made - Busy",
+            "share": "(Made - 1)/(Made - 1 + Busy)",
+            "many": "Made > 99",
+        },
+    )

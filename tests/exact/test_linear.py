@@ -5,8 +5,8 @@ from scipy.sparse import csr_array
 
 import petrijax as pj
 from petrijax.exact.linear import choice, factor
-from petrijax.exact.linear.elimination import Dense
-from petrijax.exact.linear.iteration import Iteration, NoConvergence
+from petrijax.exact.linear.bicgstab import BiCGSTAB, NoConvergence
+from petrijax.exact.linear.gth import GTH
 
 
 def system(size, decades, seed=0):
@@ -18,7 +18,7 @@ def system(size, decades, seed=0):
     return csr_array((rates, (source, (source + steps) % size))), np.eye(1, size)[0]
 
 
-@pytest.mark.parametrize("solver", [Dense, factor, Iteration])
+@pytest.mark.parametrize("solver", [GTH, factor, BiCGSTAB])
 @pytest.mark.parametrize("transpose", [False, True])
 def test_each_solver_agrees_with_numpy(solver, transpose):
     rates, exits = system(600, 1)
@@ -31,8 +31,8 @@ def test_each_solver_agrees_with_numpy(solver, transpose):
 @pytest.mark.parametrize("decades", [4, 12, 30])
 def test_iteration_agrees_with_elimination_entry_by_entry(decades):
     rates, exits = system(1_000, decades)
-    expected = Dense(rates, exits).solve(exits)
-    assert_allclose(Iteration(rates, exits).solve_positive(exits), expected, rtol=1e-8)
+    expected = GTH(rates, exits).solve(exits)
+    assert_allclose(BiCGSTAB(rates, exits).solve_positive(exits), expected, rtol=1e-8)
 
 
 def test_a_failed_iteration_is_replaced_or_refused(monkeypatch):
@@ -40,9 +40,9 @@ def test_a_failed_iteration_is_replaced_or_refused(monkeypatch):
         raise NoConvergence
 
     rates, exits = system(600, 1)
-    monkeypatch.setattr(Iteration, "solve", fail)
+    monkeypatch.setattr(BiCGSTAB, "solve", fail)
     monkeypatch.setattr(choice, "DIRECT_STATES", 10)
-    assert_allclose(factor(rates, exits).solve(exits), Dense(rates, exits).solve(exits))
+    assert_allclose(factor(rates, exits).solve(exits), GTH(rates, exits).solve(exits))
     monkeypatch.setattr(choice, "MOST_DENSE_STATES", 10)
     with pytest.raises(pj.AnalysisError, match="did not converge"):
         factor(rates, exits).solve(exits)

@@ -15,6 +15,7 @@ def growing(**produce):
         transitions={
             "produce": {"arcs": "ready -> resting + stock", **produce},
             "rest": {"arcs": "resting -> ready", "rate": 1},
+            "sell": {"arcs": "stock ->", "rate": 0},
         },
     )
 
@@ -84,3 +85,13 @@ def test_failures_under_jit():
     assert np.isnan(mean(20.0, False))
     with pytest.raises(jax.errors.JaxRuntimeError, match="'Q' grows"):
         jax.jit(lambda cap: mean(cap, True))(20.0).block_until_ready()
+
+
+def test_a_conservative_net_is_said_to_be_bounded():
+    with pytest.raises(pj.AnalysisError, match="The net is bounded, so raise max_states"):
+        pj.exact.steady(pj.example("sir", people=10**6), max_states=1000)
+
+
+def test_a_transient_has_no_hessian():
+    with pytest.raises(pj.AnalysisError, match="first derivatives only"):
+        jax.hessian(lambda lam: pj.exact.transient(queue().with_params(lam=lam), [1])["Q"][0])(1.0)

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import petrijax as pj
-from tests.exact.nets import retrying
+from tests.exact.nets import counting, retrying
 from tests.support import CASES, REFERENCE, central_difference, example_of, label
 
 FIGURES = ("availability", "unavailability", "mttf", "mut", "mdt", "mtbf")
@@ -97,3 +97,18 @@ def test_derivatives_through_immediate_transitions():
 def test_a_wrong_condition(up, message):
     with pytest.raises(pj.ModelError, match=message):
         pj.exact.reliability(pj.example("redundancy"), up)
+
+
+def test_a_counter_does_not_stop_it():
+    figures = pj.exact.reliability(counting(), "Idle == 1")
+    assert (figures.availability, figures.mttf, figures.missing) == (pytest.approx(0.75), 1, {})
+
+
+def test_an_unbounded_net_still_has_its_time_to_failure():
+    figures = pj.exact.reliability(counting(), "Made < 4", [0.0])
+    assert (figures.mttf, *figures.reliability) == pytest.approx((8 / 3, 1))
+    assert np.isnan([figures.availability, figures.mdt, *figures.point_availability]).all()
+    assert "unbounded: place 'Made'" in figures.missing["downtime"]
+    assert "mttf" not in figures.missing
+    with pytest.raises(pj.AnalysisError, match="unbounded: place 'Made'"):
+        pj.exact.reliability(counting(), "Made > 0")

@@ -6,7 +6,7 @@ from scipy.special import softmax
 from scipy.stats import binom
 
 import petrijax as pj
-from tests.exact.nets import ARRIVALS, queue, queue_distribution, switching
+from tests.exact.nets import ARRIVALS, counting, queue, queue_distribution, switching
 from tests.support import CASES, REFERENCE, example_of, label, random_net
 
 
@@ -176,3 +176,40 @@ def test_an_absorption_too_rare_for_a_float():
         },
     )
     assert pj.exact.steady(net)["I"] == jax.jit(pj.exact.steady)(net)["I"] == 0
+
+
+def test_a_place_that_counts_for_ever_is_infinite():
+    result = pj.exact.steady(counting())
+    assert (result["Busy"], result["finish"]) == pytest.approx((0.25, 0.75))
+    assert (result["Made"], result.std["Made"], result["gain"]) == (np.inf,) * 3
+    assert result["many"] == 1
+    assert np.isnan(result["share"])
+    assert "'Made', whose tokens grow for ever" in repr(result)
+    with pytest.raises(pj.AnalysisError, match="'Made' counts"):
+        result.distribution("Made")
+
+
+def test_a_count_that_stops_has_its_moments():
+    # It starts at 1, and the rounds before the stop are geometric, of mean 4. Each adds 2.
+    result = pj.exact.steady(counting(stop=0.25))
+    assert (result["Made"], result.std["Made"] ** 2, result["gain"]) == pytest.approx((9, 80, 18))
+    assert np.isnan(result["many"])
+    assert "not linear" in repr(result)
+
+
+def test_counts_under_jit_and_grad():
+    def made(stop):
+        result = pj.exact.steady(counting().with_params(stop=stop))
+        return result["gain"], result["Busy"]
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(made, has_aux=True)))
+    (gains, busy), slopes = both(np.array([0.25, 0]))
+    np.testing.assert_allclose([*gains, *busy, slopes[0]], [18, np.inf, 0, 0.25, -64])
+
+
+def test_a_count_that_a_guard_bounds_stays_in_the_chain():
+    net = pj.loads("""
+    places = { Step = 0, Made = 0 }
+    transitions = { t = { arcs = "-> Step + Made", guard = "Step < 2", rate = 1 } }
+    """)
+    assert pj.exact.steady(net).distribution("Made").tolist() == [0, 0, 1]

@@ -1,5 +1,6 @@
 import codecs
 import unicodedata
+import warnings
 
 import pytest
 
@@ -134,3 +135,12 @@ def test_parameters_can_be_set(extension):
     assert rates(shop(extension, mu=2), 0, 1) == [0, 2]
     with pytest.raises(pj.ModelError, match="did you mean 'mu'"):
         shop(extension, muu=2)
+
+
+def test_saving_remarks_on_a_parameter_that_new_rates_left_idle(tmp_path):
+    net = pj.example("redundancy")
+    with pytest.warns(UserWarning, match="rates that used 'failure', so"):
+        pj.save(net.with_rates({"fail": 0.5}), tmp_path / "net.toml")
+    with warnings.catch_warnings(action="error"):
+        pj.save(net.with_rates(net.rates), tmp_path / "net.toml")
+        pj.save(net.with_params(failure=0.5), tmp_path / "net.toml")

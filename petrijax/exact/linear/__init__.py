@@ -1,14 +1,14 @@
 """Linear systems of Markov chains, solved on the host with NumPy and SciPy."""
 
 from petrijax.exact.linear.choice import factor
-from petrijax.exact.linear.elimination import censor
+from petrijax.exact.linear.gth import censor
 from petrijax.exact.linear.system import (
     Solver,
     Vector,
+    keep_entries,
     outflow,
     reachable,
     restrict,
-    select,
     sources,
 )
 
@@ -17,9 +17,9 @@ __all__ = [
     "Vector",
     "censor",
     "factor",
+    "keep_entries",
     "outflow",
     "reachable",
     "restrict",
-    "select",
     "sources",
 ]

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from petrijax.errors import AnalysisError
-from petrijax.exact.linear.elimination import Dense, Reduced, apart, fill
-from petrijax.exact.linear.iteration import Iteration, NoConvergence
+from petrijax.exact.linear.bicgstab import BiCGSTAB, NoConvergence
+from petrijax.exact.linear.gth import GTH, SchurComplement, fill_in, independent_set
 from petrijax.exact.linear.system import Solver, Vector
 
-DIRECT_STATES = 5_000
-# Where iteration fails, elimination may take this much memory.
+DIRECT_STATES = 5_000  # even dense, that is 200 MB and seconds, and elimination never fails
+# Where iteration fails, elimination may take most of a gigabyte, dense or sparse.
 MOST_DENSE_STATES = 10_000
 MOST_ENTRIES = 30_000_000
 
@@ -21,29 +21,34 @@ def factor(rates: csr_array, exits: Vector) -> Solver:
     """A solver for the system; an exit must be reachable from every state."""
     if len(exits) <= DIRECT_STATES:
         return _direct(rates, exits)
-    # Lines and trees of states, and most vanishing markings, go at no cost.
+    # Lines and trees of states, and most vanishing markings, are eliminated with no fill-in. That
+    # repays a copy of the matrix if it removes a tenth of the states.
     if rates.nnz < 4 * len(exits):
-        gone = apart(rates, fill(rates), 0)
+        gone = independent_set(rates, fill_in(rates), 0)
         if gone.mean() > 0.1:
-            return Reduced(rates, exits, gone, factor)
+            return SchurComplement(rates, exits, gone, factor)
     return _WithFallback(rates, exits)
 
 
 def _direct(rates: csr_array, exits: Vector) -> Solver:
-    """Eliminate sparsely while that is cheaper than a dense matrix."""
+    """Eliminate sparsely while that is cheaper than a dense matrix.
+
+    That ends once the matrix is small, a twentieth full, or a round would remove under 2% of it.
+    The 30% of states with the most fill-in are left for later, as in a minimum-degree ordering.
+    """
     size = len(exits)
     if size > 150 and rates.nnz < min(size**2 / 20, MOST_ENTRIES):
-        cost = fill(rates)
-        gone = apart(rates, cost, np.quantile(cost, 0.7))
+        cost = fill_in(rates)
+        gone = independent_set(rates, cost, np.quantile(cost, 0.7))
         if gone.mean() > 0.02:
-            return Reduced(rates, exits, gone, _direct)
+            return SchurComplement(rates, exits, gone, _direct)
     if size > MOST_DENSE_STATES:
         raise AnalysisError(
             "the iteration on this large Markov chain did not converge, most likely because its "
             "parts exchange probability over 1e12 times as slowly as they mix; "
             "solve a smaller net, or each part on its own"
         )
-    return Dense(rates, exits)
+    return GTH(rates, exits)
 
 
 class _WithFallback:
@@ -51,7 +56,7 @@ class _WithFallback:
 
     def __init__(self, rates: csr_array, exits: Vector) -> None:
         self.system = rates, exits
-        self.solver: Solver = Iteration(rates, exits)
+        self.solver: Solver = BiCGSTAB(rates, exits)
 
     def solve(self, b: Vector, transpose: bool = False) -> Vector:
         return self._attempt(lambda: self.solver.solve(b, transpose))

@@ -2,7 +2,7 @@
 
 Sweeps settle the error between neighbouring states. What they leave is smooth along the fast
 transitions, so states joined by those are merged into a smaller chain, and so on down to one that
-is solved directly.
+is solved directly. It is the multilevel method of Horton and Leutenegger (1994).
 
 The work is done on the jump chain, whose unknowns are visits, free of any time unit.
 """
@@ -15,14 +15,21 @@ import numpy as np
 from jaxtyping import Int
 from scipy.sparse import _sparsetools, csgraph, csr_array
 
-from petrijax.exact.linear.elimination import Dense
-from petrijax.exact.linear.system import Vector, outflow, row_blocks, select, sources, without_loops
+from petrijax.exact.linear.gth import GTH
+from petrijax.exact.linear.system import (
+    Vector,
+    keep_entries,
+    outflow,
+    row_blocks,
+    sources,
+    without_loops,
+)
 
-COARSEST = 400
-SWEEPS = 3
+COARSEST = 400  # states, whose dense elimination costs less than further levels would
+SWEEPS = 3  # before and after each coarse correction, as a sweep is much the cheaper of the two
 
 
-class Level:
+class AggregationLevel:
     """One level of the hierarchy, which owns those below it once it is `fitted`.
 
     `ahead` and `behind` hold the chances of the jumps to later and to earlier states. The states
@@ -34,7 +41,7 @@ class Level:
         self.exits, self.edges = exits * self.stay, rates.nnz
         self.group = _aggregate(rates)
         is_ahead = rates.indices > sources(rates)
-        self.ahead, self.behind = select(rates, is_ahead), select(rates, ~is_ahead)
+        self.ahead, self.behind = keep_entries(rates, is_ahead), keep_entries(rates, ~is_ahead)
         for jumps in self.ahead, self.behind:
             jumps.data *= np.repeat(self.stay, np.diff(jumps.indptr))
         self.behind_t = self.behind.T
@@ -43,13 +50,13 @@ class Level:
         """Fit the levels below to positive `visits`, and improve these without subtraction."""
         totals = np.bincount(self.group, visits)
         self.share = visits / totals[self.group]
-        self.coarse: Dense | Level
+        self.coarse: GTH | AggregationLevel
         merged_b = np.bincount(self.group, b)
         if len(totals) <= COARSEST:
-            self.coarse = Dense(*self._merged())
+            self.coarse = GTH(*self._merged())
             totals = self.coarse.solve(merged_b)
         else:
-            self.coarse = coarse = Level(*self._merged())
+            self.coarse = coarse = AggregationLevel(*self._merged())
             smooth = coarse.sweep(merged_b, totals / coarse.stay, times=3 * SWEEPS)
             totals = coarse.fitted(merged_b, smooth) * coarse.stay
         return self.sweep(b, self.share * totals[self.group], times=SWEEPS)
@@ -109,7 +116,7 @@ class Level:
     def _correction(self, b: Vector, transpose: bool) -> Vector:
         """An approximate solution of the level below."""
         coarse = self.coarse
-        if isinstance(coarse, Dense):
+        if isinstance(coarse, GTH):
             return coarse.solve(b, transpose)
         b = b * coarse.stay if transpose else b
         y = coarse.cycle(b, transpose)
@@ -143,7 +150,10 @@ def _substitute(product: Callable[..., None], matrix: csr_array, y: Vector) -> V
 
 
 def _aggregate(rates: csr_array) -> Int[np.ndarray, " states"]:
-    """Group each state with the target of its fastest jump, or of one nearly as fast."""
+    """Group each state with the target of its fastest jump, or of one nearly as fast.
+
+    The rates are jittered by up to half, so that equal ones do not all point one way.
+    """
     size, random = rates.shape[0], np.random.default_rng(0)
     # States with no jump are solved by any sweep, and may all share a group.
     leader = np.full(size, np.diff(rates.indptr).argmin(), np.int32)

@@ -49,7 +49,7 @@ def row_blocks(rates: csr_array) -> Iterator[tuple[slice, csr_array]]:
         yield rows, rates[rows]
 
 
-def select(rates: csr_array, keep: Bool[np.ndarray, " edges"]) -> csr_array:
+def keep_entries(rates: csr_array, keep: Bool[np.ndarray, " edges"]) -> csr_array:
     """The matrix with only the stored entries that `keep` marks."""
     kept = np.flatnonzero(keep)
     indptr = np.searchsorted(kept, rates.indptr).astype(np.int32)
@@ -59,7 +59,7 @@ def select(rates: csr_array, keep: Bool[np.ndarray, " edges"]) -> csr_array:
 
 def without_loops(rates: csr_array) -> csr_array:
     """The matrix without its diagonal: a jump that goes nowhere changes nothing."""
-    return select(rates, rates.indices != sources(rates))
+    return keep_entries(rates, rates.indices != sources(rates))
 
 
 def restrict(rates: csr_array, keep: Bool[np.ndarray, " states"]) -> csr_array:

@@ -1,5 +1,7 @@
 """Numbers for markings, from a hash table that takes them by the thousand."""
 
+from functools import lru_cache
+
 import numpy as np
 from jaxtyping import Int
 
@@ -13,17 +15,35 @@ def fingerprints(markings: Int[np.ndarray, "places markings"]) -> Prints:
     They are linear in the tokens, so a firing adds a constant. Two of ten million markings share
     a fingerprint with a chance of about 1e-25.
     """
-    factors = np.random.default_rng(0).integers(-(2**63), 2**63, (len(markings), 2))
-    return markings.T @ factors
+    return markings.T @ _factors(len(markings))
+
+
+def keys_of(markings: Int[np.ndarray, "places markings"]) -> Int[np.ndarray, " markings"]:
+    """The first 64 bits of each fingerprint, which can be sorted and searched as one number."""
+    return _factors(len(markings))[:, 0] @ markings
+
+
+@lru_cache(maxsize=16)
+def _factors(places: int) -> Int[np.ndarray, "places 2"]:
+    return np.random.default_rng(0).integers(-(2**63), 2**63, (2, places)).T.copy()
 
 
 class Numbering:
-    """Gives each new fingerprint the next number."""
+    """Gives each new fingerprint the next number.
+
+    The table has open addressing and linear probing, and is at most a quarter full. Python's own
+    `dict` would take the markings one at a time.
+    """
 
     def __init__(self) -> None:
         self.count = 0
         self._prints: Prints = np.empty((0, 2), np.int64)
         self._table = np.empty(0, np.int32)
+
+    @property
+    def prints(self) -> Prints:
+        """The fingerprints so far, in the order of their numbers."""
+        return self._prints[: self.count]
 
     def add(self, prints: Prints) -> tuple[Numbers, Int[np.ndarray, " new"]]:
         """Each fingerprint's number, and the positions of those that are new, once each."""
@@ -51,6 +71,7 @@ class Numbering:
     def _claim(self, start: int, end: int) -> tuple[Numbers, Numbers]:
         """Probe for these stored fingerprints; each takes an empty slot or meets its equal."""
         prints, mask = self._prints[start:end], len(self._table) - 1
+        # The low bits of a linear hash are poor: tokens that are all even leave the last one 0.
         slots = ((prints[:, 0] ^ (prints[:, 1] >> 7)) >> 24) & mask
         numbers, pending = np.empty(end - start, np.int32), np.arange(end - start)
         while len(pending):

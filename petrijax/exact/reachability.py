@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from petrijax.errors import AnalysisError, ModelError, is_traced, listing
-from petrijax.exact.host import on_host
-from petrijax.exact.search import Graph, Markings, default_limit, explore
+from petrijax.exact.callbacks import on_host
 from petrijax.model import CompiledNet, Wiring, check_kinds
 from petrijax.model.expressions import Call, Expression, Number, names_in
+from petrijax.statespace import Graph, Markings, default_limit, explore
 
 # The room for markings in a graph that is built at run time, unless `max_states` is given.
 RUN_TIME_STATES = 10_000
@@ -55,11 +55,11 @@ def reachable_graph(net: CompiledNet, limit: int, *, for_derivatives: bool = Fal
     return _explore_values(wiring, initial, (exact,), limit)
 
 
-def static_graph(net: CompiledNet, limit: int) -> Graph | None:
-    """A graph that serves a traced net, if there is one before its values are known."""
+def static_graph(net: CompiledNet, limit: int, for_derivatives: bool = True) -> Graph | None:
+    """A graph that serves a net, if there is one before any traced values are known."""
     values = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, net)
     if not is_traced(values):
-        return reachable_graph(values, limit, for_derivatives=True)
+        return reachable_graph(values, limit, for_derivatives=for_derivatives)
     initial = tuple(np.asarray(net.marking).tolist())
     return _explore_cover(net.wiring, initial, _shaping_params(values), limit)
 

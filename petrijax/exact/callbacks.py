@@ -96,6 +96,17 @@ def _transpose(cotangents: Any, *args: Any, forward: Any, backward: Any, fixed: 
     return [None] * fixed + [x if keep else None for x, keep in zip(values, wanted, strict=True)]
 
 
+def _jvp(args: Any, tangents: Any, *, fixed: int, **functions: Any) -> Any:
+    if not all(isinstance(each, ad.Zero) for each in tangents[:fixed]):
+        raise AnalysisError(
+            "exact transients, R(t) and A(t) have first derivatives only; for a Hessian, take "
+            "differences of the gradient"
+        )
+    changes = map(ad.instantiate_zeros, tangents[fixed:])
+    apply = partial(_linear_p.bind, *args[:fixed], fixed=fixed, **functions)
+    return apply(*args[fixed:]), apply(*changes)
+
+
 def _batch(args: Any, axes: Any, *, forward: Any, backward: Any, fixed: int) -> Any:
     size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
     inputs = map(partial(batching.bdim_at_front, size=size), args[fixed:], axes[fixed:])
@@ -113,6 +124,7 @@ _linear_p = Primitive("petrijax_linear_map")
 _linear_p.multiple_results = True
 _linear_p.def_impl(_apply)
 _linear_p.def_abstract_eval(_shapes)
+ad.primitive_jvps[_linear_p] = _jvp
 ad.primitive_transposes[_linear_p] = _transpose
 batching.primitive_batchers[_linear_p] = _batch
 mlir.register_lowering(_linear_p, mlir.lower_fun(_apply))

@@ -1,9 +1,10 @@
 """The chain's distribution through time, and its derivatives, on the host.
 
-Time is cut into segments. Over each, exp(tQ) is a polynomial in a stochastic matrix:
-Poisson weights in I + Q/rate (uniformisation) where few jumps fit into the segment,
-and otherwise a Chebyshev series in (I - hQ)^-1, whose cost does not grow with
-rate x time. Vanishing markings are passed through within each step.
+Time is cut into segments. Over each, exp(tQ) is a polynomial in a stochastic matrix S. Where few
+jumps fit into the segment, S is I + Q/rate with Poisson weights: uniformisation (Jensen, 1953).
+Otherwise it is a Chebyshev series in S = (I − hQ)⁻¹, whose cost does not grow with rate × time: the
+shift-and-invert approximation of van den Eshof and Hochbruck (2006). Vanishing markings are passed
+through within each step.
 """
 
 from collections.abc import Iterator
@@ -26,15 +27,18 @@ EdgeValues = Float[np.ndarray, " edges"]
 
 # With 44 terms the series is good to 1e-12 from 6.4 h to 64 h.
 TERMS, SHORTEST, LONGEST = 44, 6.4, 64.0
-TOLERANCE = 1e-10
-MOST_JUMPS = 1_000
-MOST_SEGMENTS = 20_000
-# The adjoint keeps a segment's terms, about this many numbers.
-TAPE = 2**26
+TOLERANCE = 1e-10  # of a series' last terms, which leaves the whole path good to about 1e-9
+MOST_JUMPS = 1_000  # in a segment of uniformisation; the Poisson tail then adds only 40% more terms
+MOST_SEGMENTS = 20_000  # so that a chain which defeats both methods is refused, not run for ever
+TAPE = 2**26  # numbers, half a gigabyte: what the adjoint may keep of a segment's terms
 
 
 class _Step:
-    """One stochastic matrix S: an explicit move, then an implicit one."""
+    """A stochastic matrix S, as a sparse product and then a linear solve; either may be absent.
+
+    A change dQ of the generator changes p S through the time spent in each state, which is
+    `time_before` times p, and `time_after` times the result of the solve.
+    """
 
     def __init__(
         self,
@@ -49,7 +53,7 @@ class _Step:
         self.time_before, self.time_after = time_before, time_after
 
     def push(self, p: Vector, source: Vector | None = None) -> tuple[Vector, Vector]:
-        """p S, with `source` added on the way, and the mass before it settles."""
+        """p S, with `source` added on the way, and that before vanishing states are emptied."""
         moved = p if self.move_t is None else self.move_t @ p
         if source is not None:
             moved = moved + source
@@ -85,7 +89,7 @@ class _Segment(NamedTuple):
     def terms(
         self, p: Vector, sources: Iterator[Vector] | None = None
     ) -> Iterator[tuple[Vector, Vector]]:
-        """Each term, with the unsettled mass of the step that follows it."""
+        """Each term of the series, with the second result of the `push` that follows it."""
         before = p
         for k in range(self.weights.shape[1]):
             after, moved = self.step.push(p, next(sources) if sources else None)
@@ -96,12 +100,14 @@ class _Segment(NamedTuple):
             before, p = p, after
 
     def exposures(self, p: Vector) -> Iterator[Vector]:
+        """For each term, the time that its step spends in each state."""
         return (self.step.spent(*term) for term in self.terms(p))
 
     def run(self, p: Vector, sources: Iterator[Vector] | None = None) -> tuple[Path, float]:
         """The outputs, and the size of the last terms, which bounds the error."""
         terms, count = self.terms(p, sources), self.weights.shape[1]
         outputs = np.zeros((len(self.weights), len(p)))
+        # Terms are summed by matrix products, in blocks of about 32 MB.
         width = int(np.clip(2**22 // len(p), 4, 256))
         for start in range(0, count, width):
             block = np.array([term for term, _ in islice(terms, width)])
@@ -199,6 +205,7 @@ class Evolution:
         )
 
     def _explicit(self, offsets: Times) -> _Segment:
+        """Uniformisation, to these times from the segment's start."""
         mean = self.fastest * offsets[:, None]
         # The tail left out is under 1e-30, so that rare events keep their digits.
         jumps = np.arange(int(mean.max() + 12 * np.sqrt(mean.max()) + 40))
@@ -207,6 +214,7 @@ class Evolution:
         return _Segment(self._jump, False, weights / weights.sum(1, keepdims=True))
 
     def _implicit(self, offsets: Times) -> _Segment:
+        """With z = 1/(1 − hλ), exp(tλ) = exp((1 − 1/z) t/h), which is expanded on 0 < z ≤ 1."""
         h = offsets[-1] / LONGEST
         solver = factor(self.rates * h, self.timed.astype(float))
         nodes = 4 * TERMS
@@ -229,4 +237,5 @@ class Evolution:
         return _Step(timed, move, solver, 1 / rate, 1.0 - timed)
 
     def _velocity(self, p: Vector) -> Vector:
+        """p Q, with the vanishing states passed through."""
         return (self._jump.push(p)[0] - p) * self.fastest

@@ -1,4 +1,4 @@
-"""A Markov chain with concrete rates, and what is solved on it, in NumPy and SciPy."""
+"""A continuous-time Markov chain with concrete rates, and what is solved on it, in SciPy."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,11 +10,24 @@ from scipy.sparse import csgraph, csr_array
 
 from petrijax.errors import AnalysisError
 from petrijax.exact import linear
-from petrijax.exact.linear import Solver, Vector, outflow, reachable, restrict, select, sources
-from petrijax.exact.stepping import Evolution, Path, Times
+from petrijax.exact.linear import (
+    Solver,
+    Vector,
+    keep_entries,
+    outflow,
+    reachable,
+    restrict,
+    sources,
+)
+from petrijax.exact.uniformisation import Evolution, Path, Times
 
 Mask = Bool[np.ndarray, " states"]
 Labels = Int[np.ndarray, " states"]
+
+_LEAK = 1e-100  # of each state's outflow: too little to matter, and its reciprocal is still a float
+# A reference state may be visited this many times less than another, which costs the derivatives
+# as many digits. Beyond that the busiest state takes its place, for a few tries.
+_REFERENCE_SLACK, _TRIES = 1e4, 3
 
 
 def rate_matrix(
@@ -31,7 +44,7 @@ def rate_matrix(
 
 
 @dataclass
-class Jumps:
+class CTMC:
     """A chain that starts in its first state. Time passes only in the `timed` ones."""
 
     matrix: csr_array
@@ -47,15 +60,15 @@ class Jumps:
         """The flow into each state from the others."""
         return masses @ self.matrix
 
-    def only_from(self, states: Mask) -> "Jumps":
+    def only_from(self, states: Mask) -> "CTMC":
         """The chain with every other state made absorbing."""
-        return replace(self, matrix=select(self.matrix, states[sources(self.matrix)]))
+        return replace(self, matrix=keep_entries(self.matrix, states[sources(self.matrix)]))
 
-    def restarted(self, ends: Mask) -> "Jumps":
+    def restarted(self, ends: Mask) -> "CTMC":
         """The chain that waits a time of 1 in any of `ends`, and then starts afresh."""
         last, states = np.flatnonzero(ends).astype(np.int32), range(len(ends))
         restarts = rate_matrix(last, 0 * last, np.ones(len(last)), states, len(states))
-        return Jumps(self.only_from(~ends).matrix + restarts, self.timed | ends)
+        return CTMC(self.only_from(~ends).matrix + restarts, self.timed | ends)
 
     def closed_classes(self) -> Labels:
         """A number shared by each set of states that is never left, and -1 outside them."""
@@ -67,7 +80,7 @@ class Jumps:
         is_left[origin[origin != label[self.matrix.indices]]] = True
         return np.where(is_left[label], -1, label)
 
-    def survey(self) -> tuple[Mask, Mask]:
+    def classify(self) -> tuple[Mask, Mask]:
         """The states that are reached, and those in a closed class where no time passes."""
         reached = reachable(self.matrix, np.arange(len(self.timed)) == 0)
         if self.timed.all():
@@ -75,32 +88,34 @@ class Jumps:
         label = self.closed_classes()
         return reached, (label >= 0) & ~np.isin(label, label[self.timed])
 
-    @np.errstate(all="ignore")  # An overflow fails the check of the anchors.
-    def balance(self) -> tuple[Vector, Labels, Mask]:
-        """Long-run probabilities within each closed class, over that of a likely state, its anchor.
+    @np.errstate(all="ignore")  # An overflow fails the check of the reference states.
+    def stationary(self) -> tuple[Vector, Labels, Mask]:
+        """The stationary distribution of each closed class, scaled to 1 at a reference state.
 
-        Also, for each state, the anchor of a class that it leads to, and whether it lies in it.
-        Against a rare state the probabilities could overflow, and their derivatives would cancel.
+        Also, for each state, the reference of a class that it leads to, and whether it lies in it.
+        The reference is a busy state: relative to a rare one the probabilities could overflow, and
+        their derivatives would cancel.
         """
         label, leaving = self.closed_classes(), outflow(self.matrix)
         closed, relative = label >= 0, np.zeros(len(label))
         if (moving := closed & (leaving > 0)).any():
-            # With a leak too small to matter, each class fills up in its long-run proportions.
-            leak, inside = np.full(moving.sum(), 1e-100), restrict(self.matrix, moving)
+            # A rough solution finds the busy states. With a tiny source and leak in every state,
+            # the system is regular, and each class fills up in its long-run proportions.
+            leak, inside = np.full(moving.sum(), _LEAK), restrict(self.matrix, moving)
             relative[moving] = linear.factor(inside, leak * leaving[moving]).solve_positive(
                 leak, True
             )
         label = label[self._nearest(closed)]
-        for _ in range(3):
-            anchor = _busiest(relative * leaving, label, closed)
-            is_anchor = anchor == np.arange(len(anchor))
-            relative = is_anchor * 1.0
+        for _ in range(_TRIES):
+            reference = _busiest(relative * leaving, label, closed)
+            is_reference = reference == np.arange(len(reference))
+            relative = is_reference * 1.0
             if moving.any():
-                # What leaves an anchor by this exit is put back, so the solution is 1 there.
-                exits = (is_anchor * leaving)[moving]
+                # An exit and an equal source at the reference give a solution of 1 there.
+                exits = (is_reference * leaving)[moving]
                 relative[moving] = self.factor(inside, exits).solve_positive(exits)
-            if np.all(relative * leaving <= 1e4 * leaving[anchor]):
-                return relative, anchor, closed
+            if np.all(relative * leaving <= _REFERENCE_SLACK * leaving[reference]):
+                return relative, reference, closed
         raise AnalysisError("the chain's probabilities lie too many decades apart to be computed")
 
     def occupancy(self, exits: Vector, masses: Path, transpose: bool = False) -> Path:

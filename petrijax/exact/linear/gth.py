@@ -1,4 +1,4 @@
-"""Direct solution by elimination without subtraction (Grassmann, Taksar and Heyman).
+"""Direct solution by elimination without subtraction (Grassmann, Taksar and Heyman, 1985).
 
 Each pivot is summed afresh from the rates that leave its state. Only numbers of one
 sign are ever added, so every entry of a solution keeps its relative accuracy, however
@@ -22,8 +22,8 @@ from petrijax.exact.linear.system import (
 )
 
 
-class Dense:
-    """The LU factors of a whole system."""
+class GTH:
+    """The LU factors of a whole system, as a dense matrix."""
 
     def __init__(self, rates: csr_array, exits: Vector) -> None:
         self.factors = np.negative(rates.toarray(order="F"))
@@ -40,7 +40,7 @@ class Dense:
 def _factor_in_place(matrix: Float[np.ndarray, "n n"], exits: Vector) -> None:
     """Recursive LU, which leaves nearly all its work to matrix products."""
     size = len(matrix)
-    if size <= 16:
+    if size <= 16:  # too small for matrix products to repay their calls
         for k in range(size):
             row, column = matrix[k, k + 1 :], matrix[k + 1 :, k]
             matrix[k, k] = exits[k] - row.sum()
@@ -64,8 +64,11 @@ def _factor_in_place(matrix: Float[np.ndarray, "n n"], exits: Vector) -> None:
     _factor_in_place(matrix[tail, tail], exits[tail] - below @ onward[:, -1])
 
 
-class Reduced:
-    """A system less the states `gone`, no two of them adjacent, and a solver for it."""
+class SchurComplement:
+    """A system with the states `gone` eliminated, and a solver for the rest.
+
+    They are an independent set, so their block of the matrix is diagonal, and all go at once.
+    """
 
     def __init__(
         self,
@@ -97,14 +100,17 @@ class Reduced:
         return y
 
 
-def fill(rates: csr_array) -> Vector:
-    """The most entries that the matrix gains when each state alone is eliminated."""
+def fill_in(rates: csr_array) -> Vector:
+    """The most entries that the matrix gains if each state alone goes: Markowitz's count."""
     entering = np.bincount(rates.indices, minlength=rates.shape[0])
     return (entering - 1.0) * (np.diff(rates.indptr) - 1.0) - 1
 
 
-def apart(rates: csr_array, cost: Vector, limit: float) -> Bool[np.ndarray, " states"]:
-    """Many states of low cost, none above `limit`, no two of them adjacent."""
+def independent_set(rates: csr_array, cost: Vector, limit: float) -> Bool[np.ndarray, " states"]:
+    """Many states of low cost, none above `limit`, no two of them adjacent.
+
+    It takes three rounds of Luby's (1986) algorithm; the set need not be maximal.
+    """
     # Ties are broken at random, or a line of equals would yield one state a round.
     rank = cost + np.random.default_rng(0).random(len(cost))
     chosen, open_ = np.zeros(len(cost), bool), cost <= limit
@@ -123,9 +129,9 @@ def apart(rates: csr_array, cost: Vector, limit: float) -> Bool[np.ndarray, " st
 
 
 def censor(rates: csr_array, keep: Bool[np.ndarray, " states"]) -> csr_array:
-    """The rates among the `keep` states when all others are passed through in no time."""
+    """The censored chain: the rates among the `keep` states, if the others take no time."""
     while not keep.all():
-        gone = apart(rates, np.where(keep, np.inf, fill(rates)), np.finfo(float).max)
+        gone = independent_set(rates, np.where(keep, np.inf, fill_in(rates)), np.finfo(float).max)
         rates, keep = _bypass(rates, np.zeros(len(keep)), gone)[0], keep[~gone]
     return rates
 

@@ -1,7 +1,10 @@
-"""Iterative solution to a stated accuracy: BiCGSTAB on multilevel cycles.
+"""Iterative solution: BiCGSTAB (van der Vorst, 1992), preconditioned by multilevel aggregation.
 
 A small step or residual proves nothing on a nearly decomposable chain. A multilevel cycle sees the
 slow modes too, so its correction is a fair measure of the error, and that ends the iteration.
+
+The unknowns are the visits to each state. The aggregation needs a guess at them, the *weights*. A
+*fit* is one nonlinear cycle, which rebuilds the coarse levels from a guess and gives a better one.
 """
 
 import contextlib
@@ -13,10 +16,10 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, bicgstab
 
-from petrijax.exact.linear.multilevel import Level
+from petrijax.exact.linear.multilevel import AggregationLevel
 from petrijax.exact.linear.system import Vector
 
-TOLERANCE = 1e-10
+TOLERANCE = 1e-10  # of each entry, relative to itself and its neighbours
 # Rounding may stop a nearly decomposable chain short of the tolerance.
 ACCEPTABLE = 1e-8
 # Entries smaller than this share of the largest may not be resolved.
@@ -29,11 +32,11 @@ class NoConvergence(Exception):
     """The iteration found no evidence that its answer is accurate."""
 
 
-class Iteration:
+class BiCGSTAB:
     """A solver for systems too large to eliminate."""
 
     def __init__(self, rates: csr_array, exits: Vector) -> None:
-        self.level = Level(rates, exits)
+        self.level = AggregationLevel(rates, exits)
         # The latest right-hand sides and solutions, without and with `transpose`.
         self.solved: list[deque[tuple[Vector, Vector]]] = [deque(maxlen=4), deque(maxlen=4)]
 
@@ -46,6 +49,7 @@ class Iteration:
 
     def solve_positive(self, b: Vector, rough: bool = False) -> Vector:
         if rough:
+            # Enough to tell the busy states: a fit that moves under 30% of the visits.
             fits = enumerate(self._fits(b), 1)
             visits = next(y for k, (x, y) in fits if k == 20 or np.abs(y - x).sum() < 0.3 * y.sum())
             return visits * self.level.stay
@@ -58,14 +62,14 @@ class Iteration:
                 self._weights = visits + 1e-10 * weights + 1e-6 * RAREST * visits.max()
                 if self._survives_a_fit(b) and resolved:
                     return visits * self.level.stay
-        self._weights = self._persist(b)
+        self._weights = self._by_fits_alone(b)
         if self._survives_a_fit(b):
             return self._weights * self.level.stay
         raise NoConvergence
 
     @cached_property
     def _weights(self) -> Vector:
-        """Visits in the shape of the slow modes, to which the hierarchy is fitted."""
+        """The first weights: a preconditioner needs their orders of magnitude only."""
         fits = enumerate(self._fits(self.level.exits / self.level.stay), 1)
         return next(y for k, (x, y) in fits if k == 4 or np.ptp(np.log(y / x)) < 5)
 
@@ -87,8 +91,11 @@ class Iteration:
         fitted = self.level.fitted(b + TRACE**1.5 * b.max(), self._weights)
         return np.abs(fitted - self._weights).sum() < ACCEPTABLE * fitted.sum()
 
-    def _persist(self, b: Vector) -> Vector:
-        """Fit again and again. That is slow, but nothing cancels, so no stiffness can spoil it."""
+    def _by_fits_alone(self, b: Vector) -> Vector:
+        """Fit again and again, while 15 fits gain a digit.
+
+        That is slow, but nothing is subtracted, so no stiffness can spoil it.
+        """
         changes: list[float] = []
         for before, visits in self._fits(b):
             changes.append(np.ptp(np.log(visits / before)))
@@ -109,6 +116,7 @@ class Iteration:
                 scale += RAREST * scale.max()
             else:
                 scale += 1e-3 * scale.sum() / weights.sum() * weights
+            # What one cycle would correct, relative to the size of each entry and its neighbours.
             step = level.cycle(level.residual(b, y, transpose), transpose) / scale
             seen = np.abs(step).max()
             if not np.isfinite(seen):
@@ -127,7 +135,8 @@ class Iteration:
         raise NoConvergence
 
     def _guess(self, b: Vector, transpose: bool) -> Vector:
-        """A start. Late in a transient, each `b` is a mixture of the last few, and so is this."""
+        """A first guess. Late in a transient, `b` is nearly a combination of the last few
+        right-hand sides, and the solution is the same combination of theirs."""
         if solved := self.solved[transpose]:
             sides, solutions = (np.array(each).T for each in zip(*solved, strict=True))
             sample = slice(None, None, len(b) // 1_000 + 1)
@@ -139,7 +148,7 @@ class Iteration:
         return self._weights * (b.sum() / (self._weights @ self.level.exits))
 
     def _krylov(self, step: Vector, scale: Vector, reduction: float, transpose: bool) -> Vector:
-        """The relative error of which one cycle sees `step`."""
+        """Solve the preconditioned system for the relative error, given one cycle's `step`."""
 
         def seen(error: Vector) -> Vector:
             return self.level.cycle(self.level.apply(error * scale, transpose), transpose) / scale

@@ -1,0 +1,116 @@
+"""Places that only count. The chain is finite without them, and their long run follows from it."""
+
+from dataclasses import replace
+from functools import lru_cache
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from scipy.sparse import csgraph, csr_array
+
+from petrijax.errors import is_traced
+from petrijax.exact import reachability
+from petrijax.exact.process import MarkingProcess
+from petrijax.model import CompiledNet, Wiring
+from petrijax.model.boundedness import limits_of_measures, measures_reading, open_counters
+from petrijax.model.expressions import Call, Expression, Number, names_in
+
+
+def without(net: CompiledNet, places: Bool[np.ndarray, " places"]) -> CompiledNet:
+    """The net in which nothing fills these counters."""
+    return replace(net, wiring=_unfilled(net.wiring, tuple(places))) if places.any() else net
+
+
+@lru_cache(maxsize=16)
+def _unfilled(wiring: Wiring, is_dropped: tuple[bool, ...]) -> Wiring:
+    rules = [
+        rule._replace(outputs=tuple(arc for arc in rule.outputs if not is_dropped[arc[0]]))
+        for rule in wiring.rules
+    ]
+    return replace(wiring, rules=tuple(rules))
+
+
+def unbounded_counters(net: CompiledNet, limit: int) -> Bool[np.ndarray, " places"]:
+    """The counters that some cycle of markings fills. The others can stay in the chain."""
+    candidates = open_counters(net.wiring)
+    if not candidates.any():
+        return candidates
+    graph = reachability.static_graph(without(net, candidates), limit, is_traced(net))
+    if graph is None:
+        return candidates
+    size = graph.markings.shape[1]
+    edges = csr_array(
+        (np.ones(len(graph.source), bool), (graph.source, graph.target)), (size, size)
+    )
+    component = csgraph.connected_components(edges, connection="strong")[1]
+    repeatable = np.unique(graph.transition[component[graph.source] == component[graph.target]])
+    return candidates & net.wiring.post[:, repeatable].any(axis=1)
+
+
+def long_run_counts(
+    process: MarkingProcess, gains: Float[np.ndarray, "counters transitions"]
+) -> tuple[Float[Array, " counters"], Float[Array, " counters"], Bool[Array, " counters"]]:
+    """The mean and variance of all that is ever counted, and whether it is surely infinite.
+
+    They are infinite if a closed class that is reached counts. Otherwise they are moments of an
+    impulse reward until absorption, which the times spent in the transient states give.
+    """
+    ctmc, xp, (_, source, target, transition) = process.ctmc, process.xp, process.graph
+    rates = process.edge_rates()
+    _, reference, closed = ctmc.stationary()
+    is_end = closed & ctmc.classify()[0]
+
+    def flows_until_absorbed(masses: Any) -> Any:
+        times = ctmc.only_from(~closed).occupancy(closed * 1.0, masses[None])[0]
+        return (times * ~closed)[source] * rates
+
+    firings, moments = flows_until_absorbed(xp.eye(1, len(closed))[0]), []
+    for gain in xp.asarray(gains)[:, transition]:
+        counts_on = ctmc.total(1.0 * (gain * rates > 0) * closed[source], reference[source]) > 0
+        # Each pair of firings adds twice the product of their gains to the square of the count.
+        later_firings = flows_until_absorbed(ctmc.total(firings * gain, target))
+        mean, square = firings @ gain, firings @ gain**2 + 2 * later_firings @ gain
+        is_infinite = (counts_on[reference] & is_end).any()
+        finite = xp.stack([mean, xp.maximum(square - mean**2, 0)])
+        is_certain = (counts_on[reference] | ~is_end).all()
+        moments.append((*xp.where(is_infinite, np.inf, finite), is_certain))
+    means, variances, are_certain = map(xp.stack, zip(*moments, strict=True))
+    return means, variances, are_certain
+
+
+def measures_with_counts(
+    net: CompiledNet,
+    measures: Float[Array, " measures"],
+    marking: Float[Array, " places"],
+    is_dropped: Bool[np.ndarray, " places"],
+    is_certain: Bool[Array, " places"],
+) -> Float[Array, " measures"]:
+    """Correct the means of `measures`, which took the dropped counters at their initial tokens.
+
+    `marking` has the true means. That is enough for a measure in which finite counts are only
+    scaled and added; others are NaN.
+    """
+    wiring, xp = net.wiring, net.at(marking).xp
+    is_infinite, dropped = xp.isinf(marking), set(compress(wiring.names.places, is_dropped))
+    gains = net.at(xp.where(is_infinite, 0, marking - net.marking))
+    parts = (_linear_part(measure, dropped, wiring) for measure in wiring.measures)
+    shifts = xp.asarray([np.nan if part is None else gains.value(part) for part in parts])
+    limits = limits_of_measures(net, marking, None, is_certain)
+    return xp.where(measures_reading(wiring, is_infinite), limits, measures + shifts)
+
+
+def _linear_part(expression: Expression, counters: set[str], wiring: Wiring) -> Expression | None:
+    """The terms of a sum that hold the counters, if each is one times a factor of parameters."""
+    if counters.isdisjoint(names_in(expression)):
+        return Number(0.0)
+    if not isinstance(expression, Call):
+        return expression
+    op, args = expression.op, expression.args
+    varying = [index for index, arg in enumerate(args) if wiring.places_in(arg)]
+    is_scaled = (op == "*" and len(varying) == 1) or (op == "/" and varying == [0])
+    parts: Any = tuple(
+        arg if is_scaled and index not in varying else _linear_part(arg, counters, wiring)
+        for index, arg in enumerate(args)
+    )
+    return Call(op, parts) if (is_scaled or op in ("+", "neg")) and None not in parts else None

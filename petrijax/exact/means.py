@@ -1,0 +1,130 @@
+"""The means of a steady state or a transient, and the result that holds them."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from petrijax.errors import AnalysisError, ModelError, UnknownNameError, is_traced, listing, suggest
+from petrijax.exact import distributions
+from petrijax.exact.counters import long_run_counts, measures_with_counts
+from petrijax.exact.process import MarkingProcess
+from petrijax.model import Wiring
+from petrijax.model.boundedness import measures_reading
+from petrijax.results import Quantities, Result
+
+
+class ExactResult(Result):
+    """Exact means, with the distribution behind them.
+
+    `states` counts the tangible markings. Each row of `markings` has its entry of
+    `probabilities`; under `jit`, `vmap` or `grad` there may be further rows, of probability zero.
+    `counters` names the places that count without a bound. The chain leaves them out, so their
+    tokens in `markings` are −1.
+    """
+
+    states: int = 0
+    markings: Int[Array, "states places"] = None  # type: ignore[assignment]
+    probabilities: Float[Array, "... states"] = None  # type: ignore[assignment]
+    counters: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def distribution(self, place: str, *, most: int | None = None) -> Float[Array, "... tokens"]:
+        """The distribution of a place's tokens.
+
+        Args:
+            place: the place's name.
+            most: the last number of tokens, by default the place's bound. Under `jit` or `vmap`
+                it must be given, as it sets the shape.
+
+        Returns:
+            The probability of 0, 1, ... tokens, along the last axis.
+
+        Example:
+            >>> pair = pj.example("redundancy", n=2, failure=1, repair=1)
+            >>> print(pj.exact.steady(pair).distribution("down").round(3))
+            [0.25 0.5  0.25]
+        """
+        if place not in self.names.places:
+            raise UnknownNameError(f"no place {place!r}; {suggest(place, self.names.places)}")
+        if place in self.counters:
+            raise AnalysisError(f"{place!r} counts without a bound, so only its moments are known")
+        tokens = self.markings[..., self.names.places.index(place)].astype(int)
+        if most is None and is_traced(tokens):
+            raise ModelError("under jit or vmap, distribution needs most=, the last token count")
+        count = partial(jnp.bincount, length=1 + int(tokens.max() if most is None else most))
+        if self.times is not None:
+            tokens = tokens[..., None, :]
+        return jnp.vectorize(count, signature="(s),(s)->(k)")(tokens, self.probabilities)
+
+    def notes(self) -> list[str]:
+        notes = super().notes()
+        if self.counters and not notes and np.isnan(self.measures).any():
+            counters = listing([repr(name) for name in self.counters])
+            notes.append(
+                f"The count in {counters} has no bound, so a measure that is not linear in it has "
+                "no exact mean; use simulation."
+            )
+        return [*notes, f"{int(np.max(self.states)):,} tangible markings."]
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"states": np.asarray(self.states).tolist()}
+
+
+def means(process: MarkingProcess, times: Any) -> tuple[ExactResult, Bool[Array, " measures"]]:
+    """The result at `times`, or in the long run; and the measures that are undefined somewhere."""
+    ctmc, names = process.ctmc, process.net.names
+    if times is None:
+        visits = distributions.limit(ctmc)[None]
+    else:
+        visits = process.with_vanishing(distributions.evolve(ctmc, times))
+    probabilities = visits * ctmc.timed if process.net.wiring.immediate else visits
+    marking, spread = process.tokens(probabilities)
+    throughput = process.throughputs(visits)
+    measures, undefined = process.measures(probabilities)
+    markings = process.graph.markings.T
+    states: Any = process.counted.sum()
+    if process.net.is_on_host:
+        shown = process.counted
+        markings, probabilities, states = markings[shown], probabilities[:, shown], int(states)
+    markings = markings.astype(np.promote_types(markings.dtype, np.int32))
+    row = 0 if times is None else slice(None)
+    result = ExactResult(
+        names,
+        marking[row],
+        throughput[row],
+        measures[row],
+        engine="exact",
+        times=times,
+        std=Quantities(names, spread[row]),
+        states=states,
+        markings=markings,  # type: ignore[arg-type]
+        probabilities=probabilities[row],
+    )
+    return result, undefined
+
+
+def means_with_counters(process: MarkingProcess, whole: Wiring) -> tuple[ExactResult, Any]:
+    """The long run of the net `whole`, from the process in which nothing fills its counters."""
+    (result, undefined), net, xp = means(process, None), process.net, process.xp
+    assert result.std is not None
+    is_dropped = (whole.post != net.wiring.post).any(axis=1)
+    counts = long_run_counts(process, 1.0 * whole.post[is_dropped])
+    gain, variance, is_certain = (each[np.cumsum(is_dropped) - 1] for each in counts)
+    marking = xp.where(is_dropped, net.marking + gain, result.marking)
+    varies = variance > 0
+    spread = xp.where(
+        is_dropped, xp.sqrt(xp.where(varies, variance, 1)) * varies, result.std.marking
+    )
+    result = replace(
+        result,
+        marking=marking,
+        measures=measures_with_counts(net, result.measures, marking, is_dropped, is_certain),
+        std=Quantities(net.names, spread),
+        markings=xp.where(is_dropped, -1, result.markings),
+        counters=tuple(np.array(net.names.places, object)[is_dropped]),
+    )
+    return result, undefined & ~measures_reading(whole, is_dropped)

@@ -1,0 +1,78 @@
+"""Putting a question to a net's chain: in NumPy if all is concrete, and otherwise in JAX."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from petrijax.errors import AnalysisError, fail_if, is_traced
+from petrijax.exact import reachability
+from petrijax.exact.process import InvalidTransitions, MarkingProcess
+from petrijax.model import CompiledNet
+from petrijax.statespace import Graph
+from petrijax.support.progress import progress
+
+# From a `MarkingProcess` and further arguments, an answer and flags of what is undefined in it.
+Question = Callable[..., tuple[Any, Any]]
+
+
+def solve(
+    question: Question, net: CompiledNet, args: Any, max_states: int | None, throw: bool
+) -> tuple[Any, Any]:
+    """`question(process, *args)`, once the net's chain is known to have a meaning."""
+    limit = reachability.limit_for(net, max_states)
+    try:
+        if not is_traced((net, args)):
+            return _solve_concrete(question, net.on_host(), args, limit, throw)
+        known = reachability.static_graph(net, limit)
+    except AnalysisError:
+        if throw:
+            raise
+        # The answer on the initial marking alone has the right shapes.
+        alone = Graph(np.asarray(net.marking)[:, None], *[np.zeros(0, np.int32)] * 3)
+        blank = _solve_traced(question, net, args, alone, 0, throw)[0]
+        return fail_if(blank, True, "", throw=False)
+    room = reachability.RUN_TIME_STATES if max_states is None else limit
+    (answer, flags), faults = _solve_traced(question, net, args, known, room, throw)
+    return faults.refuse(answer, net.names, throw), flags
+
+
+def _solve_concrete(
+    question: Question, net: CompiledNet, args: Any, limit: int, throw: bool
+) -> Any:
+    graph = reachability.reachable_graph(net, limit)
+    with progress(f"Solving a chain of {graph.markings.shape[1]:,} markings"):
+        process = MarkingProcess(net, graph, throw)
+        answer, flags = question(process, *args)
+    return process.faults.refuse(answer, net.names, throw), flags
+
+
+@eqx.filter_jit
+def _solve_traced(
+    question: Question, net: CompiledNet, args: Any, known: Graph | None, room: int, throw: bool
+) -> tuple[Any, InvalidTransitions]:
+    fitted: Any = True
+    if known is None:
+        known, fitted = reachability.run_time_graph(net, room, throw)
+    # XLA would take seconds to fold a large graph into constants.
+    process = MarkingProcess(net, jax.lax.optimization_barrier(known), throw)
+    # With throw=False a wrong parameter arrives as NaN, which a guard would just read as false.
+    failed = ~jnp.array(fitted) | jnp.isnan(jnp.array(net.params)).any()
+    return fail_if(question(process, *args), failed, "", throw=False), process.faults
+
+
+def finish(answer: Any, throw: bool, checked: Any = None) -> Any:
+    """The answer in JAX's arrays, unless 32 bits would round it.
+
+    NaN in it is an error, or only NaN in `checked` if that is given.
+    """
+    leaves = jax.tree.leaves(answer if checked is None else checked)
+    failed = sum((leaf != leaf).any() for leaf in leaves if eqx.is_inexact_array(leaf)) > 0
+    message = "the chain's probabilities overflow; its rates lie too many decades apart"
+    answer = fail_if(answer, failed, message, throw=throw)
+    if not jax.config.read("jax_enable_x64"):
+        return answer
+    return jax.tree.map(lambda x: jax.device_put(x) if eqx.is_inexact_array(x) else x, answer)
