@@ -10,9 +10,10 @@ if TYPE_CHECKING:
     from petrijax import blocks, exact, fit, fluid, moments, plot, sim, structure, studies
     from petrijax.errors import AnalysisError, ModelError
     from petrijax.examples import example, example_names, example_text
-    from petrijax.formats import load, loads, save
+    from petrijax.formats import load, loads
     from petrijax.model import Net
     from petrijax.results import Reliability, Result, compare
+    from petrijax.saving import save
     from petrijax.studies import sensitivities, sweep
     from petrijax.support.tables import Table
 
@@ -58,7 +59,7 @@ _HOMES = {
     "example_text": "examples",
     "load": "formats",
     "loads": "formats",
-    "save": "formats",
+    "save": "saving",
     "sensitivities": "studies",
     "sweep": "studies",
 }

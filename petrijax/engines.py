@@ -2,7 +2,7 @@
 
 import importlib
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,9 @@ from jaxtyping import Float
 
 from petrijax.errors import AnalysisError, ModelError, is_traced, suggest
 from petrijax.model import Net, check_times, checked_names
+from petrijax.model.tunables import current_values
 from petrijax.results import Reliability
+from petrijax.surrogate import Surrogate, check_model
 
 ENGINES = ("exact", "sim", "fluid", "moments")
 
@@ -21,12 +23,17 @@ _REPEATS = 8
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """Reliability if there is an `up`, a transient if there are `times`, or the steady state."""
+    """Reliability if there is an `up`, a transient if there are `times`, or the steady state.
+
+    A `surrogate` answers in place of the engine, at the net's values of the names `varied`.
+    """
 
     engine: str
     times: Float[np.ndarray, " times"] | None
     up: str | None
     options: dict[str, Any]
+    surrogate: Surrogate | None = None
+    varied: tuple[str, ...] = ()
 
     @property
     def is_random(self) -> bool:
@@ -39,11 +46,19 @@ class Question:
         return "steady" if self.times is None else "transient"
 
     def ask(self, net: Net, *, throw: bool = True) -> Any:
+        if self.surrogate is not None:
+            values = current_values(net, self.varied)
+            if self.times is None:
+                return self.surrogate.steady(values, throw=throw)
+            return self.surrogate.transient(self.times, values, throw=throw)
         arguments = {"steady": (), "transient": (self.times,), "reliability": (self.up, self.times)}
         return self._function()(net, *arguments[self.kind], **self.options, throw=throw)
 
     def with_options(self, **options: Any) -> "Question":
         return replace(self, options=self.options | options)
+
+    def varying(self, names: Iterable[str]) -> "Question":
+        return replace(self, varied=tuple(names))
 
     def repeats(self) -> list["Question"]:
         """The question on independent random numbers, whose scatter shows the sampling error."""
@@ -69,15 +84,18 @@ class Question:
         return getattr(engine, self.kind)
 
 
-def pose(net: Net, engine: str, times: Any, up: str | None, options: dict[str, Any]) -> Question:
+def pose(
+    net: Net | Surrogate, engine: str, times: Any, up: str | None, options: dict[str, Any]
+) -> Question:
     """Check a question's arguments. Simulation takes the key 0 unless `options` has another."""
-    if not isinstance(net, Net):
-        raise ModelError(f"expected a net, such as pj.load(path) gives; got {net!r:.60}")
+    check_model(net)
     if is_traced((net, times, options)):
         raise AnalysisError(
             "sweeps, sensitivities and fits cannot run under jit, vmap or grad; "
             "transform the engine's own function, such as pj.exact.steady"
         )
+    if isinstance(net, Surrogate):
+        return _pose_to_fit(net, engine, times, up, options)
     if not isinstance(engine, str) or engine not in ENGINES:
         raise ModelError(f"unknown engine {engine!r:.60}; {suggest(engine, ENGINES)}")
     question = Question(engine, None if times is None else check_times(times), up, options)  # type: ignore[arg-type]
@@ -88,3 +106,14 @@ def pose(net: Net, engine: str, times: Any, up: str | None, options: dict[str, A
             f"pj.{engine}.{question.kind} has no option {name!r}; {suggest(name, sorted(accepted))}"
         )
     return question.with_options(key=options.get("key", 0)) if question.is_random else question
+
+
+def _pose_to_fit(
+    fit: Surrogate, engine: str, times: Any, up: str | None, options: dict[str, Any]
+) -> Question:
+    if up is not None:
+        raise AnalysisError("a fit has no reliability; ask its net, with the exact or sim engine")
+    # "exact" is only the default of the callers.
+    for name in [*["engine"] * (engine not in ("exact", "fluid")), *options]:
+        raise ModelError(f"a fit answers by its own ODE, so it takes no {name}=; use its net")
+    return Question(fit._engine, None if times is None else check_times(times), None, {}, fit)  # type: ignore[arg-type]

@@ -80,8 +80,8 @@ def warn_if(tree: Tree, flags: Bool[ArrayLike, " messages"], messages: Sequence[
     """Return `tree`, with a warning for each flag that is set; if traced, when it is computed."""
 
     def warn_of(flags: Any) -> np.ndarray:
-        for message in itertools.compress(messages, np.reshape(flags, (-1, len(messages))).any(0)):
-            warn(message)
+        for index in np.flatnonzero(np.reshape(flags, (-1, len(messages))).any(axis=0)).tolist():
+            warn(messages[index])
         return np.ones(np.shape(flags)[:-1], np.float32)
 
     if not messages:

@@ -14,10 +14,11 @@ LAYERS = [
     "support",
     "model",
     "blocks formats ode results statespace",
-    "engines examples structure",
+    "examples structure surrogate",
+    "engines",
     "exact fluid moments sim",
     "fit studies",
-    "plot",
+    "plot saving",
     "cli",
     "__init__ __main__",
 ]

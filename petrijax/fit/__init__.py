@@ -1,12 +1,14 @@
-"""Fitting the continuous net's speeds to a stochastic steady state, and parameters to data."""
+"""Fitting the continuous net to the stochastic one, and parameters to data."""
 
 from petrijax.fit.constant.adaptation import AdaptiveFit, adapt
 from petrijax.fit.constant.closed_form import ClosedFormFit, accelerate, closed_form
 from petrijax.fit.constant.homothety import HomothetyFit, homothety
+from petrijax.fit.constant.result import Fit
 from petrijax.fit.constant.search import DescentFit, speeds
-from petrijax.fit.constant.target import Fit
 from petrijax.fit.data.calibration import Calibration, params
 from petrijax.fit.data.observations import Observations, read_observations
+from petrijax.fit.files import load
+from petrijax.fit.learned.flows import LearnedFit, flows
 
 __all__ = [
     "AdaptiveFit",
@@ -15,11 +17,14 @@ __all__ = [
     "DescentFit",
     "Fit",
     "HomothetyFit",
+    "LearnedFit",
     "Observations",
     "accelerate",
     "adapt",
     "closed_form",
+    "flows",
     "homothety",
+    "load",
     "params",
     "read_observations",
     "speeds",

@@ -22,6 +22,12 @@ def check_optimizer(optimizer: Any) -> None:
         raise ModelError(f"optimizer must be like optax.adam(0.05), got {optimizer!r:.60}")
 
 
+def check_count(count: Any, name: str) -> int | None:
+    if not (count is None or (isinstance(count, int | np.integer) and count >= 1)):
+        raise ModelError(f"{name} must be a whole number of 1 or more, got {count!r:.60}")
+    return None if count is None else int(count)
+
+
 class Objective(Protocol):
     """A sum of squared errors, as a pytree."""
 

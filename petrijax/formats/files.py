@@ -98,6 +98,11 @@ def _net(text: str, path: Path | None, net_name: str | None, given: Mapping[str,
 
 def _foreign(text: str, path: Path | None, net_name: str | None) -> Draft | None:
     """The net in another tool's format, or `None` if the text is in none of them."""
+    if re.match(r"\s*{", text):
+        raise ModelError(
+            "this is JSON, not a model file. A saved fit opens with pj.fit.load, and in the "
+            "commands steady, transient, sweep and calibrate"
+        )
     if re.match(r"\s*<", text):
         root = markup.parse(text)
         if root.tag == "project":

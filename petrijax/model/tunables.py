@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from petrijax.errors import ModelError
-from petrijax.model.arguments import checked_names
+from petrijax.errors import ModelError, is_traced
+from petrijax.model.arguments import checked_names, float_array
 from petrijax.model.compiled import CompiledNet
 from petrijax.model.declaration import Declaration
+from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import COMPARISONS, Call, Expression, names_in, walk
 from petrijax.model.net import Net
 from petrijax.model.schema import declare
@@ -19,17 +20,17 @@ from petrijax.model.schema import declare
 _JUMPS = (*COMPARISONS, "floor", "ceil", "and", "or", "not")
 
 
-def current_values(net: Net, chosen: Any) -> dict[str, float]:
-    """The value of each chosen parameter or transition."""
-    rates = np.asarray(net.compile().rates).tolist()
-    known = net.params | dict(zip(net.transitions, rates, strict=True))
-    names = checked_names(chosen, list(known), "parameter or transition")
+def current_values(net: Net, chosen: Any) -> dict[str, Any]:
+    """The value of each chosen parameter or transition: a float, unless it is traced."""
+    params, rates = net.params, net._arrays().rates
+    names = checked_names(chosen, [*params, *net.transitions], "parameter or transition")
     for transition, parameters in rate_parameters(net).items():
         if transition in names and (both := [name for name in parameters if name in names]):
             raise ModelError(
                 f"the parameter {both[0]!r} sets the rate of {transition!r}; name only one of them"
             )
-    return {name: float(known[name]) for name in names}
+    values = (params[n] if n in params else rates[net.transitions.index(n)] for n in names)
+    return {n: x if is_traced(x) else float(x) for n, x in zip(names, values, strict=True)}
 
 
 def with_values(net: Net, values: Mapping[str, Any]) -> Net:
@@ -48,9 +49,10 @@ def with_real_tokens(net: Net, values: Mapping[str, Any]) -> CompiledNet:
     structural = {name: values[name] for name in net.declaration.structural if name in values}
     net = with_values(net, {**values, **{name: net.params[name] for name in structural}})
     compiled = net._arrays(**structural)
-    state = compiled.at(compiled.marking)
-    tokens = [state.value(expression) for _, expression in net.declaration.places]
-    return replace(compiled, marking=jnp.stack(tokens))
+    params = dict(zip(net.declaration.parameters, compiled.params, strict=True))
+    evaluator = Evaluator(lambda name: params[name.name], jnp if is_traced(params) else np)  # type: ignore[union-attr]
+    tokens = [evaluator.number(expression) for _, expression in net.declaration.places]
+    return replace(compiled, marking=float_array(tokens, "tokens"))
 
 
 def rate_parameters(net: Net) -> dict[str, tuple[str, ...]]:

@@ -111,6 +111,8 @@ def _digest(plan: Plan) -> str:
         (question.engine, question.times, question.up, sorted(options.items())),
         jax.config.read("jax_enable_x64"),
     ]
+    if question.surrogate is not None:
+        facts.append(jax.tree.leaves(question.surrogate))
     # The letter keeps a spreadsheet from reading the digest as a number.
     return "s" + hashlib.sha256(json.dumps(facts, default=_plain).encode()).hexdigest()[:11]
 

@@ -99,7 +99,7 @@ def make_plan(net: Net, grid: Any, question: Question, quantities: Any) -> Plan:
         if vector.ndim > 1 or vector.size == 0 or not np.isfinite(vector).all():
             raise ModelError(f"{name!r} needs a list of finite numbers, got {values!r:.60}")
         checked[name] = vector
-    plan = Plan(net, checked, question, question.quantities(net, quantities))
+    plan = Plan(net, checked, question.varying(checked), question.quantities(net, quantities))
     if plan.size > _MOST_POINTS:
         raise ModelError(f"a grid of {plan.size:.2g} points is too large; vary fewer names at once")
     return plan

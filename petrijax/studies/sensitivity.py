@@ -16,6 +16,7 @@ from petrijax.model.expressions import names_in
 from petrijax.model.tunables import current_values, rate_parameters, stepwise, with_values
 from petrijax.support.progress import progress
 from petrijax.support.tables import Cell, Table, Tabular
+from petrijax.surrogate import Surrogate, check_model
 
 _SHARE = 0.05  # of a value, each way, for a difference
 _REPLICAS = 512  # in each of a simulation's repeats
@@ -74,7 +75,7 @@ class Sensitivities(Tabular):
 
 
 def sensitivities(
-    net: Net,
+    net: Net | Surrogate,
     quantity: str,
     *,
     engine: str = "exact",
@@ -89,19 +90,30 @@ def sensitivities(
     derivative. It gets a difference, and the table's `method` says between which values.
 
     Args:
+        net: a net, or a fit that stands in for one.
+        quantity: the name of a place, transition or measure.
+        engine: "exact", "sim", "fluid" or "moments". A fit answers by its own ODE instead.
         parameters: the names to rank. By default they are every parameter, and every transition
-            whose rate, weight or hazard has no parameter in it.
+            whose rate, weight or hazard has no parameter in it; for a fit, its varied names.
         time: take the quantity at this time of the transient instead.
         up: take it from the reliability of this condition instead, as "mttf" or "availability".
         options: the engine's own. Simulation makes eight runs, each of `replicas` replicas.
+
+    Returns:
+        Each name's derivative and elasticity, the largest first.
+
+    >>> ranking = pj.sensitivities(pj.example("redundancy", n=1), "available")
+    >>> round(ranking.elasticities["repair"], 2)
+    0.13
     """
     if time is not None:
         one_number(time, "time")
     if engine == "sim":
         options.setdefault("replicas", _REPLICAS)
-    question = pose(net, engine, time, up, options)
+    question, net = pose(net, engine, time, up, options), check_model(net)
     [quantity] = question.quantities(net, [quantity])
-    values = current_values(net, _everything(net) if parameters is None else parameters)
+    values = current_values(net, _everything(net, question) if parameters is None else parameters)
+    question = question.varying(values)
     for transition, names in _replaced_rates(net).items():
         for name in values.keys() & names:
             raise ModelError(
@@ -194,8 +206,10 @@ class _Study:
         return question.ask(with_values(self.net, values), throw=throw)[self.quantity].reshape(())
 
 
-def _everything(net: Net) -> list[str]:
+def _everything(net: Net, question: Question) -> list[str]:
     """The parameters in force, and the transitions that none of them governs."""
+    if question.surrogate is not None and question.surrogate.ranges:
+        return list(question.surrogate.ranges)
     idle = {name for names in _replaced_rates(net).values() for name in names}
     parameters = [name for name in net.params if name not in idle]
     pairs = zip(net.declaration.transitions, net.wiring.rules, strict=True)

@@ -27,7 +27,8 @@ class Solver:
     """Works through a plan, one structure after another."""
 
     def __init__(self, plan: Plan, devices: tuple[Any, ...]) -> None:
-        self.plan, self.engine = plan, plan.question.engine
+        # A fit's ODE is batched as the fluid engine's is.
+        self.plan, self.engine = plan, "fluid" if plan.question.surrogate else plan.question.engine
         self.devices = devices if self.engine in ("fluid", "moments") else ()
         self.structural = [name for name in plan.grid if name in plan.net.declaration.structural]
         self.varied = [name for name in plan.grid if name not in self.structural]

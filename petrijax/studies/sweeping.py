@@ -20,6 +20,7 @@ from petrijax.studies.solving import Solver
 from petrijax.support.progress import progress
 from petrijax.support.tables import Cell, Table, Tabular, csv_text
 from petrijax.support.textfiles import FilePath
+from petrijax.surrogate import Surrogate, check_model
 
 _BYTES_IN_MEMORY = 2**27  # larger answers are mapped from a temporary file
 _FIGURES_AT_ONCE = 2**16
@@ -137,7 +138,7 @@ class Sweep(Tabular):
 
 
 def sweep(
-    net: Net,
+    net: Net | Surrogate,
     grid: Mapping[str, Any],
     *,
     engine: str = "exact",
@@ -154,18 +155,28 @@ def sweep(
     at all points, so that their differences are less noisy than their values.
 
     Args:
+        net: a net, or a fit that stands in for one.
         grid: values for each of some parameters, or for the rate of a transition that it names.
+        engine: "exact", "sim", "fluid" or "moments". A fit answers by its own ODE instead.
         times: ask for the transient at these times instead.
         up: ask for the reliability of this condition instead.
         quantities: the names to keep; by default all.
         path: a CSV file that gets the rows as they finish. The same call resumes from it.
         devices: JAX devices to spread the points over, or a simulation's replicas.
         options: the engine's own, such as `replicas` or `max_states`.
+
+    Returns:
+        The answers, as a table and as an array over the grid for each name.
+
+    >>> swept = pj.sweep(pj.example("redundancy", n=1), {"repair": [0.1, 0.2]})
+    >>> swept["available"].round(3).tolist()
+    [0.87, 0.93]
     """
     chosen = check_devices(devices)
     if chosen and engine == "sim":
         options["devices"] = chosen
-    plan = make_plan(net, grid, pose(net, engine, times, up, options), quantities)
+    question = pose(net, engine, times, up, options)
+    plan = make_plan(check_model(net), grid, question, quantities)
     journal = None if path is None else Journal(path, plan)
     reasons, done, failures = {"": 0}, 0, 0
 

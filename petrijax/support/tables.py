@@ -31,6 +31,8 @@ class Table:
     notes: Sequence[str] = ()
 
     def __repr__(self) -> str:
+        if not self.columns:
+            return "\n".join(map(_shown, [self.title, *self.notes]))
         # Plain padding: rich's tables cut digits to fit, and are slow on long results.
         columns = zip(self.columns, *self.rows, strict=True)
         is_text = self._text_columns()

@@ -1,5 +1,6 @@
 """The adaptation law: speeds that correct themselves while the continuous net runs."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,8 @@ from scipy.linalg import block_diag
 
 from petrijax import fluid, ode
 from petrijax.errors import AnalysisError, ModelError
-from petrijax.fit.constant.target import Fit, read_target
+from petrijax.fit.constant.result import Fit
+from petrijax.fit.constant.target import LEARN_FLOWS, read_target
 from petrijax.fluid.equation import ContinuousNet
 from petrijax.fluid.questions import result_at
 from petrijax.model import Net, check_times, one_number
@@ -38,6 +40,7 @@ class AdaptiveFit(Fit):
         return [
             f"Loss with these speeds held from the start: {self.loss:.4g}",
             f"Loss at the end of the adaptation: {self.path_loss:.4g}",
+            *self._verdict(),
         ]
 
     def to_dict(self) -> dict[str, Any]:
@@ -48,10 +51,27 @@ class AdaptiveFit(Fit):
 def adapt(net: Net, target: Result, eta: float = 0.1, *, times: Any = None) -> AdaptiveFit:
     """Speeds from dv/dt = η diag(μ) (Wᵀ(M − m) + X − x), with v ≥ 0 and v(0) = μ, the rates.
 
-    The law runs with the marking until both rest. Its path is given at `times`, by default evenly
-    up to about then.
+    The law, Lefebvre's, runs with the marking until both rest.
+
+    Args:
+        net: the stochastic net.
+        target: its steady state, from `pj.exact` or `pj.sim`.
+        eta: the gain η, in the net's own unit of time.
+        times: when to report the path; by default evenly, up to about when it rests.
+
+    Returns:
+        The final speeds and the way to them, with a warning if their `error` is over 1%.
+
+    >>> net = pj.example("julvez")
+    >>> fit = pj.fit.adapt(net, pj.exact.steady(net))
+    >>> round(float(fit.path_loss), 6), round(float(fit.loss), 2)
+    (0.0, 5.27)
     """
     aim = read_target(net, target)
+    for name in itertools.compress(net.places, aim.is_endless):
+        raise AnalysisError(
+            f"the adaptation law cannot rest while place {name!r} counts on; use pj.fit.speeds"
+        )
     if not 0 < (gain := one_number(eta, "eta")) < np.inf:
         raise ModelError(f"eta must be a positive number, got {eta}")
     law = _Law(aim.equation, aim.marking, aim.balanced_throughput(), np.asarray(gain))  # type: ignore[arg-type]
@@ -60,7 +80,8 @@ def adapt(net: Net, target: Result, eta: float = 0.1, *, times: Any = None) -> A
     times = np.linspace(0, float(outcome.time), _PATH_POINTS) if times is None else times
     outcome, speed_path, path = _follow(law, check_times(times))
     _check(outcome)
-    fields = aim.replay(np.asarray(final_speeds))
+    advice = f"That is with the final speeds held from the start. Try {LEARN_FLOWS}."
+    fields = aim.replay(np.asarray(final_speeds), advice=advice)
     return AdaptiveFit(**fields, path=path, speed_path=speed_path, path_loss=aim.loss(end))
 
 
@@ -78,7 +99,9 @@ class _Law(ode.System):
 
     @property
     def start(self) -> Float[Array, " state"]:
-        return jnp.concatenate([self.equation.start, jnp.ones(len(self.throughput))])
+        return jnp.concatenate(
+            [self.equation.tangible(self.equation.start), jnp.ones(len(self.throughput))]
+        )
 
     def flows(self, y: Float[Array, " state"]) -> Float[Array, " flows"]:
         equation, marking = self._split(y)

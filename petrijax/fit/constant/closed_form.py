@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Float
 
 from petrijax import fluid, ode
 from petrijax.errors import AnalysisError
-from petrijax.fit.constant.target import Fit, Target, read_target
+from petrijax.fit.constant.result import Fit
+from petrijax.fit.constant.target import LEARN_FLOWS, Target, read_target
 from petrijax.model import Net
 from petrijax.results import Result
 from petrijax.support.arithmetic import rounding
@@ -37,9 +38,21 @@ def closed_form(net: Net, target: Result) -> ClosedFormFit:
 
     The net need not reach it from its initial marking: in a critical region it can rest at another
     point of a continuum, which `ratio` and `loss` then show.
+
+    Args:
+        net: the stochastic net.
+        target: its steady state, from `pj.exact` or `pj.sim`.
+
+    Returns:
+        The fit, with a warning if its `error` is over 1%.
+
+    >>> net = pj.example("workshop", k=5)
+    >>> fit = pj.fit.closed_form(net, pj.exact.steady(net))
+    >>> round(float(fit.speeds[2]), 4), fit.error < 1e-6
+    (0.8045, True)
     """
     aim = read_target(net, target)
-    fields = aim.replay(aim.closed_form())
+    fields = aim.replay(aim.closed_form(), advice=f"Try pj.fit.speeds, or {LEARN_FLOWS}.")
     return ClosedFormFit(**fields, ratio=jnp.asarray(_ratio(aim, fields["result"])))
 
 
@@ -48,6 +61,18 @@ def accelerate(net: Net, estimate: Result) -> Result:
 
     The noise in an estimate leaves its flows out of balance. The continuous net, at the speeds
     that the estimate implies, relaxes that imbalance. Measures stay as they were estimated.
+
+    Args:
+        net: the stochastic net.
+        estimate: its steady state, from `pj.sim`.
+
+    Returns:
+        The corrected means, with no standard errors.
+
+    >>> net = pj.example("workshop", k=5)
+    >>> short = pj.sim.steady(net, key=0)
+    >>> round(float(pj.fit.accelerate(net, short)["T5"]), 1)
+    1.5
     """
     aim = read_target(net, estimate)
     reached = fluid.steady(net, aim.closed_form())
@@ -99,7 +124,7 @@ def _check_reached(
     aim: Target, reached: Result, places: Bool[np.ndarray, " places"], ratio: float
 ) -> None:
     """Refuse unless the closed form takes these places to `ratio` times their estimate."""
-    gaps = places * np.abs(np.asarray(reached.marking) - ratio * aim.marking)
+    gaps = np.where(places & ~aim.is_endless, np.abs(reached.marking - ratio * aim.marking), 0)
     if ratio < 1e-6 or np.any(gaps > 1e-3 * ratio * (1 + aim.marking)):
         raise AnalysisError(
             "acceleration needs the closed form to lead to the estimate, or to a multiple of it as "

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from petrijax import structure
+from petrijax import fluid, structure
 from petrijax.errors import AnalysisError, ModelError, listing, suggest
-from petrijax.fit.constant.target import Fit, Target, read_target
+from petrijax.fit.constant.result import Fit
+from petrijax.fit.constant.target import LEARN_FLOWS, Target, read_target
 from petrijax.model import Net, one_number
 from petrijax.results import Result
 
@@ -64,6 +65,20 @@ def homothety(
     places, from which the P-semiflows give the others, are scaled by `alpha` into the initial
     region. By default they are the first that allow it, and `alpha` is the middle of its interval.
     Of the speeds that hold the scaled marking, those with the target's throughput are returned.
+
+    Args:
+        net: the stochastic net, of infinite-server rates alone.
+        target: its steady state, from `pj.exact` or `pj.sim`.
+        alpha: the scale.
+        free: the names of the places to scale.
+
+    Returns:
+        The fit. Its `result` is the scaled marking, so `error` is not small, and it warns.
+
+    >>> net = pj.example("julvez")
+    >>> mean = pj.exact.steady(net)
+    >>> np.allclose(pj.fit.homothety(net, mean).recovered, mean.marking)
+    True
     """
     aim = read_target(net, target)
     _check_conditions(aim)
@@ -82,15 +97,16 @@ def homothety(
             f"alpha = {alpha:.6g} empties place {net.places[place]!r}, so no finite speeds hold "
             f"the scaled marking; choose one strictly between {low:.6g} and {high:.6g}"
         )
-    fields = aim.replay(aim.speeds_for(scaled, aim.balanced_throughput()))
-    reached = np.asarray(fields["result"].marking, float)
+    speeds = aim.speeds_for(scaled, aim.balanced_throughput())
+    reached = np.asarray(fluid.steady(net, speeds).marking, float)
     if not np.allclose(reached, scaled, rtol=1e-3, atol=1e-4):
         raise AnalysisError(
             f"with alpha = {alpha:.6g} the continuous net comes to rest before the scaled target; "
             f"try another between {low:.6g} and {high:.6g}, or pj.fit.speeds with phases=2"
         )
+    advice = f"Homothety scales the marking on purpose: read `recovered`, or try {LEARN_FLOWS}."
     return HomothetyFit(
-        **fields,
+        **aim.replay(speeds, advice=advice),
         alpha=alpha,
         interval=(low, high),
         recovered=jnp.asarray(aim.completed(reached / alpha, is_free)),
@@ -102,10 +118,16 @@ def _check_conditions(aim: Target) -> None:
     net = aim.net
     flows = aim.balanced_throughput()
     for name, rule, flow in zip(net.transitions, net.wiring.rules, flows, strict=True):
-        if rule.kind != "rate" or rule.has_servers:
+        features = {
+            "has a hazard": rule.kind == "hazard",
+            "is immediate": rule.kind == "weight",
+            "has servers": rule.has_servers,
+            "has an inhibitor, a guard or a capacity": rule.inhibitors or rule.guard,
+        }
+        for feature in filter(features.get, features):
             raise AnalysisError(
-                f"homothety needs infinite-server rates, but transition {name!r} has "
-                f"{'servers' if rule.has_servers else 'a hazard'}; use pj.fit.speeds"
+                f"homothety needs infinite-server rates, but transition {name!r} {feature}; "
+                "use pj.fit.speeds"
             )
         if flow <= 0:
             raise AnalysisError(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from petrijax import ode
 from petrijax.errors import is_traced
@@ -32,12 +32,15 @@ class Settling(NamedTuple):
     equation: ContinuousNet
     origin: Schedule
     goal: Float[np.ndarray, " places+transitions"]
+    counts: Bool[np.ndarray, " places+transitions"]  # false for a place that counts for ever
     patience: float  # a net that takes longer to settle counts as failing
+    follows_paths: bool = True  # whether slopes on a continuum of equilibria must be right
 
     def settle(self, schedule: Schedule) -> tuple[Errors, ode.Outcome]:
         """The errors with any schedule, by the compiled code of `pj.fluid.steady`."""
         result, _, outcome = jax.device_get(settle(self.equation, schedule, None))
-        errors = np.concatenate([result.marking, result.throughput]) - self.goal
+        reached = np.concatenate([result.marking, result.throughput])
+        errors = np.where(self.counts, reached - self.goal, 0)
         return np.where(self._succeeds(outcome), errors, np.nan), outcome
 
     def linearise(self, point: Point) -> tuple[Errors, Jacobian]:
@@ -45,7 +48,8 @@ class Settling(NamedTuple):
         if not np.isfinite(errors).all():
             return errors, np.zeros((len(errors), len(point)))
         # The solver's own derivative is compiled only once a continuum calls for it.
-        return errors, _finite(_settling_jacobian(self, point, outcome.as_known()))
+        known = outcome.as_known() if self.follows_paths else outcome._replace(on_continuum=None)
+        return errors, _finite(_settling_jacobian(self, point, known))
 
     def loss(self, point: Array) -> Float[Array, ""]:
         errors, outcome = self.errors(point)
@@ -54,32 +58,43 @@ class Settling(NamedTuple):
     def errors(self, point: Array, known: ode.Outcome | None = None) -> tuple[Array, ode.Outcome]:
         equation = self.equation.with_speeds(scaled(self.origin, point).speeds[0])
         outcome = equation.limit(equation.start, known)
-        return jnp.concatenate([outcome.state, equation.flows(outcome.state)]) - self.goal, outcome
+        reached = jnp.concatenate([outcome.state, equation.flows(outcome.state)])
+        return jnp.where(self.counts, reached - self.goal, 0), outcome
 
     def _succeeds(self, outcome: ode.Outcome) -> Any:
         return (outcome.status == ode.Status.SOLVED) & (outcome.time <= self.patience)
 
 
-class Steering(NamedTuple):
-    """The errors of the marking at the start of the last phase, whose speeds are fixed.
+class Tracking(NamedTuple):
+    """The errors of the marking and the throughput at `times`.
 
-    Unlike the steady state, that marking moves with every speed, so descent meets no plateau.
+    Without `times` they are those of the marking at the start of the last phase, whose speeds are
+    fixed. Unlike the steady state, it moves with every speed, so descent meets no plateau.
     """
 
     equation: ContinuousNet
     origin: Schedule
-    goal: Float[np.ndarray, " places"]
+    goal: Float[np.ndarray, "*times quantities"]
+    counts: Bool[np.ndarray, " quantities"]
+    times: Float[np.ndarray, " times"] | None = None
 
     def linearise(self, point: Point) -> tuple[Errors, Jacobian]:
-        jacobian, errors = _steering_jacobian(self, point)
+        jacobian, errors = _tracking_jacobian(self, point)
         return np.asarray(errors, float), _finite(jacobian)
 
     def loss(self, point: Array) -> Float[Array, ""]:
         return jnp.nan_to_num(jnp.sum(self.errors(point) ** 2), nan=jnp.inf)
 
-    def errors(self, point: Array) -> Float[Array, " places"]:
-        marking, outcome = scaled(self.origin, point).at_last_switch(self.equation)
-        return jnp.where(outcome.status == ode.Status.SOLVED, marking - self.goal, jnp.nan)
+    def errors(self, point: Array) -> Float[Array, " errors"]:
+        schedule = scaled(self.origin, point)
+        if self.times is None:
+            reached, outcome = schedule.at_last_switch(self.equation)
+        else:
+            markings, outcome = schedule.markings_at(self.equation, self.times)  # type: ignore[arg-type]
+            flows = jax.vmap(lambda speeds, m: self.equation.with_speeds(speeds).flows(m))
+            reached = jnp.hstack([markings, flows(schedule.speeds_at(self.times), markings)])  # type: ignore[arg-type]
+        errors = jnp.where(self.counts, reached - self.goal, 0).ravel()
+        return jnp.where(outcome.status == ode.Status.SOLVED, errors, jnp.nan)
 
 
 @jit_with_options
@@ -88,7 +103,7 @@ def _settling_jacobian(objective: Settling, point: Point, known: ode.Outcome) ->
 
 
 @jit_with_options
-def _steering_jacobian(objective: Steering, point: Point) -> tuple[Array, Array]:
+def _tracking_jacobian(objective: Tracking, point: Point) -> tuple[Array, Array]:
     return jax.jacfwd(lambda point: (objective.errors(point),) * 2, has_aux=True)(point)
 
 

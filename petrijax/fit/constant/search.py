@@ -1,4 +1,4 @@
-"""Speeds by gradient descent through the continuous net's steady state."""
+"""Speeds by gradient descent through the continuous net's steady state or its transient."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -8,10 +8,12 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from petrijax.errors import AnalysisError, ModelError
-from petrijax.fit.constant.objective import Settling, Steering, scaled
-from petrijax.fit.constant.target import Fit, Target, read_target
-from petrijax.fit.descent import Descent, check_optimizer
+from petrijax.errors import AnalysisError
+from petrijax.fit.constant.objective import Settling, Tracking, scaled
+from petrijax.fit.constant.obstacles import obstacle
+from petrijax.fit.constant.result import Fit
+from petrijax.fit.constant.target import LEARN_FLOWS, Target, read_target
+from petrijax.fit.descent import Descent, check_count, check_optimizer
 from petrijax.fluid.schedule import Schedule, read_schedule
 from petrijax.model import Net
 from petrijax.results import Result
@@ -64,20 +66,32 @@ def speeds(
     *,
     steps: int | None = None,
 ) -> DescentFit:
-    """The maximal speeds that bring the continuous net's steady state closest to `target`.
+    """The maximal speeds that bring the continuous net closest to `target`.
 
-    Descent runs on the speeds' logarithms from `start`, a vector or some speeds by name. Without
-    one it tries the rates, the closed form and points around them, until one reaches the target.
-    By default Adam is followed by Gauss-Newton steps; an optax `optimizer` replaces both, and takes
-    up to `steps` steps from each start.
+    Descent runs on the speeds' logarithms: Adam, and then Gauss-Newton steps. The speeds match that
+    one target at best; for a net that predicts, see `pj.fit.flows`.
 
-    With several `phases` the last runs at the closed form, the only speeds that can hold the
-    target, and the earlier ones are fitted to steer there.
+    Args:
+        net: the stochastic net.
+        target: its steady state or a transient, from `pj.exact` or `pj.sim`.
+        start: the only start, as a vector or some speeds by name. By default it tries the rates,
+            the closed form and points around them, until one reaches the target.
+        phases: the number of phases of constant speeds. For a steady state the last runs at the
+            closed form, the only speeds that can hold it, and the earlier ones steer there. For a
+            transient they share its times evenly.
+        optimizer: an optax optimiser, in place of both default stages.
+        steps: the most steps that it takes from each start.
+
+    Returns:
+        The fit, with a warning if its `error` is over 1%.
+
+    >>> net = pj.example("workshop", k=5)
+    >>> fit = pj.fit.speeds(net, pj.exact.steady(net))
+    >>> round(float(fit.result["T5"]), 4), fit.error < 1e-6
+    (1.5418, True)
     """
-    aim = read_target(net, target)
-    for name, count in {"phases": phases, "steps": 1 if steps is None else steps}.items():
-        if not isinstance(count, int | np.integer) or count < 1:
-            raise ModelError(f"{name} must be a whole number of 1 or more, got {count!r:.60}")
+    aim = read_target(net, target, may_be_transient=True)
+    phases, steps = check_count(phases, "phases") or 1, check_count(steps, "steps")
     check_optimizer(optimizer)
     search = _Search(aim, start, optimizer, steps)
 
@@ -88,14 +102,15 @@ def speeds(
             held: Any = np.repeat(constant.schedule.speeds, phases, axis=0)
             found = constant._replace(schedule=Schedule(held, search.switch_times(phases)))  # type: ignore[arg-type]
     if found is None:
-        aim.replay(next(search.starts()))  # raises the cause
+        aim.replay(next(search.starts()), advice="")  # raises the cause
         raise AnalysisError("the continuous net settles from none of the starts; give another")
 
     rows, switch_times = found.schedule
     history = jnp.asarray(np.array(found.history))
+    advice = search.advice(phases)
     if phases == 1:
-        return DescentFit(**aim.replay(rows[0]), history=history)
-    fields = aim.replay(rows, switch_times)
+        return DescentFit(**aim.replay(rows[0], advice=advice), history=history)
+    fields = aim.replay(rows, switch_times, advice=advice)
     return DescentFit(**fields, history=history, switch_times=jnp.asarray(switch_times))
 
 
@@ -114,8 +129,12 @@ class _Search:
         self.start = None
         if start is not None:
             self.start = np.asarray(read_schedule(aim.equation.net, start, None).speeds[0])
-        goal = np.concatenate([aim.marking, aim.throughput])
-        self.settling = Settling(aim.equation, _constant(self.closed_form), goal, np.inf)
+        goal = np.concatenate([aim.marking, aim.throughput], axis=-1)
+        counts = np.append(~aim.is_endless, np.ones(len(self.closed_form), bool))
+        # Where no speeds can succeed, more starts and finer slopes would only take time.
+        self.obstacle = "" if aim.times is not None else obstacle(aim)
+        origin = _constant(self.closed_form)
+        self.settling = Settling(aim.equation, origin, goal, counts, np.inf, not self.obstacle)
 
     def starts(self) -> Iterator[Float[np.ndarray, " transitions"]]:
         if self.start is not None:
@@ -124,7 +143,7 @@ class _Search:
         centres = np.asarray(self.aim.equation.net.rates), self.closed_form
         yield from centres
         generator = np.random.default_rng(0)
-        for index in range(_RANDOM_STARTS):
+        for index in range(0 if self.obstacle or self.aim.times is not None else _RANDOM_STARTS):
             yield centres[index % 2] * generator.lognormal(size=len(self.closed_form))
 
     def best(self, phases: int) -> _Found | None:
@@ -139,11 +158,19 @@ class _Search:
                         break
         return best
 
+    def advice(self, phases: int) -> str:
+        if self.obstacle and phases == 1:
+            return f"Constant speeds cannot hold the target: {self.obstacle}. Try {LEARN_FLOWS}."
+        return f"Try {'phases=2, or ' * (phases == 1)}{LEARN_FLOWS}."
+
     def has_reached(self, found: _Found) -> bool:
         return found.loss <= 4 * self.aim.noise + 1e-18 * np.sum(self.aim.marking**2)
 
     def switch_times(self, phases: int) -> Float[np.ndarray, " phases-1"]:
-        """Any lengths will do, since faster speeds make up for a shorter phase."""
+        """For a steady state any will do, since faster speeds make up for a shorter phase."""
+        if (times := self.aim.times) is not None:
+            shares = np.arange(1, phases) / phases
+            return np.quantile(np.append(0, times[times > 0]), shares)
         return _PHASE_LENGTH / np.median(self._paces()) * np.arange(1, phases)
 
     def _paces(self) -> Float[np.ndarray, " flowing"]:
@@ -155,11 +182,15 @@ class _Search:
         paces = aim.throughput[flows] / degrees[flows] if flows.any() else rates[rates > 0]
         return paces if len(paces) else np.ones(1)
 
-    def _objective(self, start: Any, phases: int) -> Settling | Steering:
+    def _objective(self, start: Any, phases: int) -> Settling | Tracking:
+        aim, counts = self.aim, self.settling.counts
+        if aim.times is not None:
+            origin = Schedule(np.tile(start, (phases, 1)), self.switch_times(phases))  # type: ignore[arg-type]
+            return Tracking(aim.equation, origin, self.settling.goal, counts, aim.times)
         if phases > 1:
             rows: Any = np.vstack([*[start] * (phases - 1), self.closed_form])
             origin = Schedule(rows, self.switch_times(phases))  # type: ignore[arg-type]
-            return Steering(self.aim.equation, origin, self.aim.marking)
+            return Tracking(aim.equation, origin, aim.marking, ~aim.is_endless)
         if self.settling.patience == np.inf:
             errors, outcome = self.settling.settle(_constant(start))
             if np.isfinite(errors).all():
@@ -170,7 +201,7 @@ class _Search:
     def _descend(self, start: Float[np.ndarray, " transitions"], phases: int) -> _Found | None:
         objective = self._objective(start, phases)
         ratios = np.divide(self.closed_form, start, out=np.ones_like(start), where=start > 0)
-        ratios = np.tile(ratios, max(1, phases - 1))
+        ratios = np.tile(ratios, phases if self.aim.times is not None else max(1, phases - 1))
         low, high = np.clip(ratios, 1e-9, 1) / _REACH, np.maximum(ratios, 1) * _REACH
         descent = Descent(objective, np.log(low), np.log(high))
         if descent.loss == np.inf:
@@ -179,5 +210,6 @@ class _Search:
         if self.polishes and descent.loss > 0:
             descent.polish()
         schedule = scaled(objective.origin, descent.best)
-        loss = np.sum(self.settling.settle(schedule)[0] ** 2)
+        is_steady = self.aim.times is None
+        loss = np.sum(self.settling.settle(schedule)[0] ** 2) if is_steady else descent.loss
         return _Found(loss, schedule, descent.history) if np.isfinite(loss) else None

@@ -1,7 +1,6 @@
 """The parameters that explain observations, by least squares through any engine."""
 
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,15 +11,17 @@ from jaxtyping import Float
 from scipy.special import chdtrc
 
 from petrijax.engines import pose
-from petrijax.errors import AnalysisError, ModelError, listing
-from petrijax.fit.data.misfit import Misfit, Unknowns, checked_observations
+from petrijax.errors import AnalysisError, ModelError, listing, warn
+from petrijax.fit.data.misfit import Misfit, Unknowns, checked_observations, relative_miss
 from petrijax.fit.data.observations import Observations, read_observations
 from petrijax.fit.data.uncertainty import Neighbourhood, examine
 from petrijax.fit.descent import Descent, Point, check_optimizer
+from petrijax.fit.quality import percent
 from petrijax.model import Net
 from petrijax.results import Result
 from petrijax.support.progress import progress
 from petrijax.support.tables import Table, Tabular
+from petrijax.surrogate import Surrogate, check_model
 
 _STEPS, _SIMULATED_STEPS = 1000, 200  # of the caller's optimiser
 _ATTEMPTS = 3
@@ -33,7 +34,8 @@ class Calibration(Tabular):
 
     `loss` is the sum of the squared residuals, each divided by its error, and `history` the lowest
     loss so far at each step. `unidentified` holds the groups of parameters that the observations
-    cannot tell apart; their standard errors are infinite.
+    cannot tell apart; their standard errors are infinite. `error` is the largest of
+    Σ|fitted − observed| / Σ|observed| over the places, the transitions and the measures.
     """
 
     params: dict[str, float]
@@ -46,10 +48,11 @@ class Calibration(Tabular):
     observed: Observations
     unidentified: tuple[tuple[str, ...], ...] = eqx.field(static=True)
     _doubts: tuple[str, ...] = eqx.field(static=True)
+    error: float = np.nan
 
     def notes(self) -> list[str]:
         """Sentences printed under the table."""
-        return [f"Loss: {self.loss:.4g}", *self._doubts]
+        return [f"Loss: {self.loss:.4g}", f"Error: {percent(self.error)}", *self._doubts]
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers, ready for JSON."""
@@ -57,6 +60,7 @@ class Calibration(Tabular):
             "params": dict(self.params),
             "stderr": dict(self.stderr),
             "loss": self.loss,
+            "error": self.error,
             "unidentified": [list(group) for group in self.unidentified],
             "warnings": list(self._doubts),
             "result": self.result.to_dict(),
@@ -70,7 +74,7 @@ class Calibration(Tabular):
 
 
 def params(
-    net: Net,
+    net: Net | Surrogate,
     observed: Any,
     free: str | Sequence[str] | Mapping[str, float],
     times: Any = None,
@@ -88,27 +92,40 @@ def params(
     parameters apart.
 
     Args:
+        net: a net, or a fit that stands in for one. A fit's ranges are the default bounds.
         observed: a value for each of some names, or one for each of `times` with NaN where there
             is none. A result, `Observations` or the path of a CSV file brings its own times
             and errors.
         free: names of parameters, or of transitions for their rates. They start from the net's
             values, or from those of a mapping.
+        times: when the observations were made; none for a steady state.
+        engine: "exact", "sim", "fluid" or "moments". A fit answers by its own ODE instead.
         errors: the observations' standard errors, as one number or by name. Without them all
             weigh the same, and their size is estimated from the residuals.
         bounds: (low, high) by name. A parameter that starts positive stays so unless low < 0.
-        optimizer: an optax optimiser, to take `steps` steps on the parameters' logarithms in place
-            of the Gauss-Newton search.
+        optimizer: an optax optimiser on the parameters' logarithms, in place of Gauss-Newton steps.
+        steps: how many steps it takes.
         options: the engine's own, such as `key` or `replicas`.
+
+    Returns:
+        The fitted values with their standard errors, and the net that has them.
+
+    >>> net = pj.example("redundancy", n=1)
+    >>> fit = pj.fit.params(net, {"available": 0.9}, "repair")
+    >>> round(fit.params["repair"], 3)
+    0.135
     """
     check_optimizer(optimizer)
     if steps is not None and not (optimizer and isinstance(steps, int | np.integer) and steps > 0):
         raise ModelError(f"steps must be a whole number, and go with optimizer=; got {steps!r:.60}")
+    model, net = net, check_model(net)
     values, own_times, own_errors = _unpacked(observed, net)
     if times is not None and own_times is not None and not np.array_equal(times, own_times):
         raise ModelError("the observations have other times of their own; leave out times=")
-    question = pose(net, engine, own_times if times is None else times, None, options)
+    question = pose(model, engine, own_times if times is None else times, None, options)
     data = checked_observations(net, question, values, own_errors if errors is None else errors)
-    unknowns = Unknowns(net, free, bounds)
+    unknowns = Unknowns(net, free, bounds, model.ranges if isinstance(model, Surrogate) else {})
+    question = question.varying(unknowns.names)
     misfit = Misfit(net, question, unknowns, data)
 
     with progress("Fitting parameters"):
@@ -121,6 +138,8 @@ def params(
     variance = 1 if data.errors else loss / near.freedom if near.freedom else np.nan
     covariance = variance * near.unit_covariance + near.sampling_covariance
     doubts = list(_doubts(unknowns, near, np.sqrt(np.diag(covariance))))
+    found = relative_miss(net, result, data)
+    advice = "Free more parameters, or change the net."
     if (
         data.errors
         and near.freedom
@@ -129,10 +148,14 @@ def params(
     ):
         doubts.append(
             f"The net misses the observations by more than their errors allow: a loss of about "
-            f"{near.freedom} was to be expected. The standard errors are too small."
+            f"{near.freedom} was to be expected. The standard errors are too small. At worst, "
+            f"{found.worst}. {advice}"
         )
+    elif found.is_poor and not data.errors:
+        advice += " If the observations are as noisy as that, say so with errors=."
+        doubts.append(found.warning("The fitted net is", "" if doubts else advice).rstrip())
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt)
     if np.isnan(variance):
         doubts.append("Standard errors need the observations' errors, or more observations.")
     covariance *= np.outer(slopes, slopes)
@@ -150,6 +173,7 @@ def params(
         observed=data,
         unidentified=tuple(tuple(names[index] for index in group) for group in groups),
         _doubts=tuple(doubts),
+        error=found.error,
     )
 
 

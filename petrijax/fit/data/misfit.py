@@ -12,6 +12,7 @@ from petrijax.engines import Question
 from petrijax.errors import ModelError, is_traced
 from petrijax.fit.data.observations import Observations
 from petrijax.fit.descent import Point
+from petrijax.fit.quality import Miss, compare, worst_of
 from petrijax.model import Net, checked_names, float_array
 from petrijax.model.tunables import current_values, rate_parameters, stepwise, with_values
 
@@ -25,7 +26,9 @@ class Unknowns:
     A parameter that must stay positive is its start times exp(x). Any other moves linearly.
     """
 
-    def __init__(self, net: Net, free: Any, bounds: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, net: Net, free: Any, bounds: Mapping[str, Any] | None, defaults: Mapping[str, Any]
+    ) -> None:
         values = current_values(net, free)
         self.names = tuple(values)
         for name in [name for name in values if name in stepwise(net)]:
@@ -39,7 +42,7 @@ class Unknowns:
             raise ModelError("each starting value must be one finite number")
         if not isinstance(bounds or {}, Mapping):
             raise ModelError(f'bounds must be like {{"repair": (0.01, 1)}}, got {bounds!r:.60}')
-        given = _by_name(bounds, self.names, "free parameter") if bounds else {}
+        given = {**defaults, **(_by_name(bounds, self.names, "free parameter") if bounds else {})}
         in_rates = {*net.transitions, *(n for ns in rate_parameters(net).values() for n in ns)}
         limits = [
             _limits(name, given.get(name), is_signed=x < 0 or (x == 0 and name not in in_rates))
@@ -118,6 +121,25 @@ def checked_observations(net: Net, question: Question, observed: Any, errors: An
             raise ModelError(f"each observation of {name!r} needs a finite error, not negative")
         checked[name] = np.broadcast_to(error, shape)
     return Observations(values, question.times, checked)
+
+
+def relative_miss(net: Net, result: Any, observed: Observations) -> Miss:
+    """The worst relative error among the kinds of quantity observed.
+
+    The noise of a series is taken to be what changes in its residuals from one time to the next.
+    """
+    misses = []
+    for group in net.names:
+        names = [name for name in group if name in observed.values]
+        if not names:
+            continue
+        got, wanted = (np.transpose([each[n] for n in names]) for each in (result, observed.values))
+        noise = 0.0 if result.stderr is None else np.transpose([result.stderr[n] for n in names])
+        if observed.times is not None:
+            steps = (np.diff(each[np.isfinite(each)]) for each in (got - wanted).T)
+            noise += np.array([np.abs(each).mean() / 2 if len(each) > 2 else 0 for each in steps])
+        misses.append(compare(names, got, wanted, noise, observed.times, "the data"))
+    return worst_of(misses)
 
 
 @jax.tree_util.register_static
