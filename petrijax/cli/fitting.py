@@ -1,19 +1,21 @@
-"""The command that fits the continuous net's speeds."""
+"""The command that fits a continuous net to the stochastic one."""
 
-from dataclasses import replace
+from concurrent.futures import ThreadPoolExecutor
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import BadParameter, Option
 
 import petrijax as pj
 from petrijax.cli import options as opt
-from petrijax.cli.output import Output, Report
+from petrijax.cli.output import Output
 from petrijax.cli.startup import choose_engine, open_net
 
 
 class Method(StrEnum):
     speeds = "speeds"
+    flows = "flows"
     closed_form = "closed_form"
     adapt = "adapt"
     accelerate = "accelerate"
@@ -31,10 +33,14 @@ def fit(
     settings: opt.Settings = None,
     net_name: opt.NetName = None,
     method: Annotated[
-        Method, Option(help="speeds is gradient descent, and phases the same in two phases.")
-    ] = Method.speeds,
+        Method | None,
+        Option(
+            help="speeds is gradient descent, and phases the same in two phases. flows learns "
+            "speeds that depend on the marking. By default speeds, and then flows if needed."
+        ),
+    ] = None,
     target: Annotated[
-        Target, Option("--target", "--engine", help="Which steady state to fit to.")
+        Target, Option("--target", "--engine", help="Which engine's means to fit to.")
     ] = Target.sim,
     phases: Annotated[int | None, Option(metavar="N", help="Phases of constant speeds.")] = None,
     eta: Annotated[float | None, Option(metavar="GAIN", help="The gain of adapt.")] = None,
@@ -53,13 +59,33 @@ def fit(
     as_csv: opt.Csv = False,
     plot: opt.Plot = None,
     shown: opt.Shown = None,
+    vary: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=LOW:HIGH",
+            help="Learn flows over this range of a parameter or a transition's rate; repeatable.",
+        ),
+    ] = None,
+    times: Annotated[
+        str | None,
+        Option(metavar="LIST", help="For a net with no steady state, learn flows over these."),
+    ] = None,
+    save: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Keep the fit; steady, transient and sweep take it as MODEL."),
+    ] = None,
 ) -> None:
-    """Simulate, then fit the continuous net's maximal speeds.
+    """Simulate, then fit a continuous net that stands in for the stochastic one.
 
-    Prints the exact, simulated, plain fluid and fitted fluid steady states side by side.
+    Prints the exact, simulated, plain fluid and fitted steady states side by side, and how close
+    the best fit came.
     """
     output = Output(as_json, as_csv, plot)
     function, tuning = _method(method, phases=phases, eta=eta, alpha=alpha)
+    ranges = {name: _range(name, text) for name, text in opt.varied(vary).items()}
+    instants = None if times is None else opt.numbers(times, "--times")
+    if instants and (tuning or method not in (None, "flows")):
+        raise BadParameter("it goes with --method flows", param_hint="--times")
     net = open_net(model, settings, net_name)
     _, keywords = choose_engine(
         net,
@@ -71,37 +97,34 @@ def fit(
         precision=precision,
         controls=controls and controls.value,
     )
-    fluid = pj.fluid.steady(net)  # first, as it refuses at once a net with no continuous meaning
-    if target == "exact":
-        exact, simulation = pj.exact.steady(net, max_states=max_states), None
-        notes: list[str] = []
-    else:
-        simulation = pj.sim.steady(net, **keywords)
-        exact, notes = _exact_if_small(net, max_states or 200_000)
-    aim: Any = exact if simulation is None else simulation
-    fitted = getattr(pj.fit, function)(net, aim, **tuning)
+    from petrijax.cli.comparison import Comparison  # which loads JAX
+    from petrijax.saving import check_fit_path
 
-    results: dict[str, Any] = {"exact": exact, "simulation": simulation, "fluid": fluid}
-    results["fitted"] = fitted.result
+    if save is not None:
+        check_fit_path(save)
+    job = Comparison(net, target.value, keywords, max_states, seed, ranges)
+    must_learn = bool(ranges or instants or method == "flows")
+    may_learn = must_learn or (method is None and phases is None)
+    with ThreadPoolExecutor(1) as helper:
+        if not instants:
+            job.solve(helper)
+            job.fit_speeds(helper, function, tuning, may_fail=may_learn and function == "speeds")
+        if must_learn or (may_learn and job.needs_flows()):
+            job.learn(instants, may_fail=not must_learn)
+        job.wait()
     if method == "accelerate":
-        results["accelerated"] = pj.fit.accelerate(net, aim)
-        notes += _gain(exact, simulation, results["accelerated"])
-    known = {label: result for label, result in results.items() if result is not None}
-    table = pj.compare(known)
-    table = replace(
-        table, title=f"Steady state of {net.name or model}", notes=[*table.notes, *notes]
-    )
-    data = dict.fromkeys(results) | {label: result.to_dict() for label, result in known.items()}
-    output.show(
-        Report(
-            [table, fitted.table()], fitted.to_dict() | data, lambda: pj.plot.steady(known, shown)
-        )
-    )
+        job.accelerate()
+    try:
+        output.show(job.report(net.name or model, shown, must_learn))
+    finally:  # a chart that fails must not cost the fit
+        if save is not None:
+            pj.save(job.best(must_learn)[1], save)
 
 
-def _method(method: Method, **options: Any) -> tuple[str, dict[str, Any]]:
-    """The function of `pj.fit` that gives the method's speeds, and its keywords."""
-    function = {"phases": "speeds", "accelerate": "closed_form"}.get(method, method.value)
+def _method(method: Method | None, **options: Any) -> tuple[str, dict[str, Any]]:
+    """The function of `pj.fit` that gives the method's constant speeds, and its keywords."""
+    name = (method or Method.speeds).value
+    function = {"phases": "speeds", "flows": "speeds", "accelerate": "closed_form"}.get(name, name)
     given = {key: value for key, value in options.items() if value is not None}
     for key, owner in {"phases": "speeds", "eta": "adapt", "alpha": "homothety"}.items():
         if key in given and function != owner:
@@ -109,15 +132,7 @@ def _method(method: Method, **options: Any) -> tuple[str, dict[str, Any]]:
     return function, {"phases": 2} | given if method == "phases" else given
 
 
-def _exact_if_small(net: "pj.Net", max_states: int) -> tuple[Any, list[str]]:
-    try:
-        return pj.exact.steady(net, max_states=max_states), []
-    except pj.AnalysisError as error:
-        return None, [f"No exact answer: {error}"]
-
-
-def _gain(exact: Any, plain: Any, accelerated: Any) -> list[str]:
-    if exact is None or plain is None:
-        return []
-    before, after = (((each.marking - exact.marking) ** 2).sum() for each in (plain, accelerated))
-    return [f"Squared error of the marking: {before:.3g} simulated, {after:.3g} accelerated."]
+def _range(name: str, text: str) -> tuple[float, ...]:
+    if text.count(":") != 1:
+        raise BadParameter(f"write {name}=LOW:HIGH; got {text!r}", param_hint="--vary")
+    return tuple(opt.number(end, f"--vary {name}") for end in text.split(":"))

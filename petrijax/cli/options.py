@@ -27,6 +27,9 @@ class ControlsName(StrEnum):
 
 
 Model = Annotated[str, typer.Argument(metavar="MODEL", help="A model file or an example's name.")]
+ModelOrFit = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A model file, an example's name or a saved fit.")
+]
 Settings = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="Set a parameter; repeatable.")
 ]
@@ -97,6 +100,15 @@ def numbers(text: str, option: str) -> list[float]:
     values = (start * (stop / start) ** s if is_log else start + (stop - start) * s for s in shares)
     # Rounding makes 0.1:0.3:3 pass through 0.2, as its author meant.
     return [float(f"{value:.14g}") for value in values]
+
+
+def varied(texts: list[str] | None) -> dict[str, str]:
+    """The text for each name of `--vary`."""
+    values = assignments(texts, "--vary")
+    if len(values) < len(texts or []):
+        message = "a name comes twice; give all its values at once"
+        raise typer.BadParameter(message, param_hint="--vary")
+    return values
 
 
 def assignments(texts: list[str] | None, option: str) -> dict[str, str]:

@@ -7,11 +7,11 @@ from typer import BadParameter, Option
 import petrijax as pj
 from petrijax.cli import options as opt
 from petrijax.cli.output import Output, Report, report_of
-from petrijax.cli.startup import choose_engine, open_net
+from petrijax.cli.startup import choose_engine, net_of, open_model, open_net
 
 
 def steady(
-    model: opt.Model,
+    model: opt.ModelOrFit,
     settings: opt.Settings = None,
     net_name: opt.NetName = None,
     engine: opt.Engine = None,
@@ -37,7 +37,7 @@ def steady(
     output = Output(as_json, as_csv, plot)
     if distribution is not None and sensitivity is not None:
         raise BadParameter("give --distribution or --sensitivity, not both")
-    net = open_net(model, settings, net_name)
+    net = open_model(model, settings, net_name)
     name, keywords = choose_engine(
         net,
         engine,
@@ -56,12 +56,14 @@ def steady(
     elif distribution is not None:
         output.show(_distribution(net, distribution, name, keywords))
     else:
-        result = getattr(pj, name).steady(net, **keywords)
+        result = (
+            getattr(pj, name).steady(net, **keywords) if isinstance(net, pj.Net) else net.steady()
+        )
         output.show(report_of(result, lambda: pj.plot.steady(result, shown)))
 
 
 def transient(
-    model: opt.Model,
+    model: opt.ModelOrFit,
     times: opt.Times = None,
     settings: opt.Settings = None,
     net_name: opt.NetName = None,
@@ -81,15 +83,18 @@ def transient(
     Without --times, 11 times span about twice the mean delay of the slowest transition.
     """
     output = Output(as_json, as_csv, plot)
-    net = open_net(model, settings, net_name)
+    net = open_model(model, settings, net_name)
     name, keywords = choose_engine(
         net, engine, seed, replicas=replicas, max_events=max_events, max_states=max_states
     )
-    grid = opt.numbers(f"0:{_time_span(net):.0e}:11" if times is None else times, "--times")
+    grid = opt.numbers(f"0:{_time_span(net_of(net)):.0e}:11" if times is None else times, "--times")
     if sensitivity is not None:
         output.show(_ranking(net, sensitivity, engine=name, time=_only(grid), **keywords))
     else:
-        result = getattr(pj, name).transient(net, grid, **keywords)
+        is_net = isinstance(net, pj.Net)
+        result = (
+            getattr(pj, name).transient(net, grid, **keywords) if is_net else net.transient(grid)
+        )
         output.show(report_of(result, lambda: pj.plot.transient(result, shown)))
 
 

@@ -22,8 +22,7 @@ _OWNERS = dict.fromkeys(_SIM_OPTIONS, "sim") | {"max_states": "exact"}
 
 def open_net(model: str, settings: list[str] | None, net_name: str | None) -> "pj.Net":
     """The net that MODEL names. A file goes before an example of the same name."""
-    texts = assignments(settings, "--set")
-    params = {name: number(text, f"--set {name}") for name, text in texts.items()}
+    params = _values(settings)
     _configure_jax()
     looks_like_path = os.sep in model or "." in model or os.path.exists(model)
     if os.path.isfile(model) or (looks_like_path and model not in pj.example_names()):
@@ -31,11 +30,44 @@ def open_net(model: str, settings: list[str] | None, net_name: str | None) -> "p
     return pj.example(model, **params)
 
 
+def open_model(model: str, settings: list[str] | None, net_name: str | None) -> Any:
+    """The net that MODEL names, or a saved fit. A calibration stands for its fitted net."""
+    if not _is_saved_fit(model):
+        return open_net(model, settings, net_name)
+    params = _values(settings)
+    _configure_jax()
+    fit = pj.fit.load(model)
+    return (fit.net if isinstance(fit, pj.fit.Calibration) else fit).with_params(**params)
+
+
+def net_of(model: Any) -> "pj.Net":
+    return model if isinstance(model, pj.Net) else model.net
+
+
+def _values(settings: list[str] | None) -> dict[str, float]:
+    texts = assignments(settings, "--set")
+    return {name: number(text, f"--set {name}") for name, text in texts.items()}
+
+
+def _is_saved_fit(model: str) -> bool:
+    """By its name, so that a damaged one is called that; or else by being JSON."""
+    if not os.path.isfile(model) or not os.access(model, os.R_OK):
+        return False
+    with open(model, "rb") as file:
+        start = file.read(256).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
+    return start.startswith(b"{") or model.lower().endswith(".fit")
+
+
 def choose_engine(
-    net: "pj.Net", engine: EngineName | None, seed: int, **options: Any
+    net: Any, engine: EngineName | None, seed: int, **options: Any
 ) -> tuple[str, dict[str, Any]]:
     """The engine's name and its keywords, from the options that were given."""
     given = {key: value for key, value in options.items() if value is not None}
+    if not isinstance(net, pj.Net):
+        for key in [*["engine"] * (engine not in (None, "fluid")), *given]:
+            flag = "--" + key.replace("_", "-")
+            raise pj.ModelError(f"a saved fit answers by its own ODE, so it takes no {flag}")
+        return "fluid", {}
     wants_sim = net.names.levels or any(_OWNERS[key] == "sim" for key in given)
     name = engine.value if engine else "sim" if wants_sim else "exact"
     if name != "sim":

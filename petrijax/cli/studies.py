@@ -9,13 +9,13 @@ from typer import Argument, BadParameter, Option
 import petrijax as pj
 from petrijax.cli import options as opt
 from petrijax.cli.output import Output, Report, report_of
-from petrijax.cli.startup import choose_engine, open_net
+from petrijax.cli.startup import choose_engine, net_of, open_model
 
 _MOST_JSON_NUMBERS = 3_000_000  # JSON is built whole, at some hundreds of bytes a number
 
 
 def sweep(
-    model: opt.Model,
+    model: opt.ModelOrFit,
     vary: Annotated[
         list[str],
         Option(
@@ -58,12 +58,9 @@ def sweep(
 ) -> None:
     """The steady state, a transient or reliability over a grid of parameters."""
     output = Output(as_json, as_csv, plot)
-    texts = opt.assignments(vary, "--vary")
-    if len(texts) < len(vary):
-        raise BadParameter("a name comes twice; give its values as one list", param_hint="--vary")
-    grid = {name: opt.numbers(text, f"--vary {name}") for name, text in texts.items()}
+    grid = {name: opt.numbers(text, f"--vary {name}") for name, text in opt.varied(vary).items()}
     instants = None if times is None else opt.numbers(times, "--times")
-    net = open_net(model, settings, net_name)
+    net = open_model(model, settings, net_name)
     name, keywords = choose_engine(
         net,
         engine,
@@ -75,7 +72,7 @@ def sweep(
         max_events=max_events,
         max_states=max_states,
     )
-    points, width = math.prod(map(len, grid.values())), len(quantity or sum(net.names, ()))
+    points, width = math.prod(map(len, grid.values())), len(quantity or sum(net_of(net).names, ()))
     if as_json and points * len(instants or [0]) * (width + len(grid)) > _MOST_JSON_NUMBERS:
         raise BadParameter("this sweep is too large for JSON; use --csv or --output")
     result = pj.sweep(
@@ -92,7 +89,7 @@ def sweep(
 
 
 def calibrate(
-    model: opt.Model,
+    model: opt.ModelOrFit,
     observations: Annotated[
         Path,
         Argument(
@@ -136,7 +133,7 @@ def calibrate(
     """
     output = Output(as_json, as_csv, plot)
     limits = {name: _ends(text) for name, text in opt.assignments(bounds, "--bounds").items()}
-    net = open_net(model, settings, net_name)
+    net = open_model(model, settings, net_name)
     name, keywords = choose_engine(
         net,
         engine,
@@ -147,7 +144,7 @@ def calibrate(
         max_events=max_events,
         max_states=max_states,
     )
-    known = {*net.params, *net.transitions}  # which may hold commas of their own
+    known = {*net_of(net).params, *net_of(net).transitions}  # which may hold commas of their own
     names = [
         part.strip() for text in free for part in ([text] if text in known else text.split(","))
     ]
