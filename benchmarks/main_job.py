@@ -12,6 +12,11 @@ COMMANDS = [
     "steady workshop --set k=5 --engine sim",
     "fit workshop --set k=5",
     "fit workshop --set k=5 --horizon 5000",
+    "fit line",
+    "fit jackson",
+    "fit rework",
+    "fit julvez",
+    "fit sir",
 ]
 
 
