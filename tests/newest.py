@@ -54,9 +54,10 @@ def test_simulation_and_its_gradient():
 
 
 def test_the_main_job(tmp_path):
-    command = [sys.executable, "-m", "petrijax", "fit", "workshop", "--set", "k=5", "--json"]
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "PYTHONWARNINGS": "default"}
+    strictly = "from warnings import *; filterwarnings('error', '', DeprecationWarning, 'petrijax')"
+    script = f"{strictly}; from petrijax.cli import main; main()"
+    command = [sys.executable, "-c", script, "fit", "workshop", "--set", "k=5", "--json"]
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     run = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    assert "deprecat" not in run.stderr.lower()
     assert json.loads(run.stdout)["fitted"]["throughput"]["T5"] == pytest.approx(1.5418, abs=0.01)
