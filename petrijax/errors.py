@@ -7,6 +7,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -76,22 +77,22 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=len(list(within)) + 1)
 
 
-def warn_if(tree: Tree, flags: Bool[ArrayLike, " messages"], messages: Sequence[str]) -> Tree:
-    """Return `tree`, with a warning for each flag that is set; if traced, when it is computed."""
+def warn_if(
+    tree: Tree, flags: Bool[ArrayLike, " messages"], messages: Sequence[str], *, throw: bool = True
+) -> Tree:
+    """Return `tree`, with a warning for each flag that is set; if traced, when it is computed.
 
-    def warn_of(flags: Any) -> np.ndarray:
-        for index in np.flatnonzero(np.reshape(flags, (-1, len(messages))).any(axis=0)).tolist():
-            warn(messages[index])
-        return np.ones(np.shape(flags)[:-1], np.float32)
-
+    With `throw=False`, or in a program made by `jax.export`, traced flags may not call back into
+    Python, and make the tree's floats NaN instead.
+    """
     if not messages:
         return tree
     if not is_traced(flags):
-        warn_of(flags)
+        _warn_of(flags, messages)
         return tree
-    # Unlike a debug callback, this one is called once for a whole batch.
-    one = jax.pure_callback(warn_of, np.float32(1), flags, vmap_method="expand_dims")
-    return jax.tree.map(lambda leaf: leaf * one if eqx.is_inexact_array(leaf) else leaf, tree)
+    if throw:
+        flags = _raise_if.bind(flags, texts=tuple(messages), only_warns=True)
+    return _spoiled(tree, jnp.any(flags), wholly=False)
 
 
 def fail_if(
@@ -121,8 +122,11 @@ def fail_if(
     flags = jnp.ravel(failed)
     if throw:
         labelled = (f"{kind.__name__}: {text}" for kind, text in zip(errors, texts, strict=True))
-        flags = _raise_if.bind(flags, texts=tuple(labelled))
-    has_failed = flags.any()
+        flags = _raise_if.bind(flags, texts=tuple(labelled), only_warns=False)
+    return _spoiled(tree, flags.any(), wholly=throw)
+
+
+def _spoiled(tree: Tree, has_failed: Bool[Array, ""], *, wholly: bool) -> Tree:
     # A product, unlike a selection, spoils the gradient as well as the value.
     poison = jnp.where(has_failed, jnp.nan, 1.0)
 
@@ -130,29 +134,44 @@ def fail_if(
         if eqx.is_inexact_array(leaf):
             return leaf * poison
         # Whole numbers must depend on the check too, or reading only them would skip it.
-        return jnp.where(has_failed, False, leaf) if throw and eqx.is_array(leaf) else leaf
+        return jnp.where(has_failed, False, leaf) if wholly and eqx.is_array(leaf) else leaf
 
     return jax.tree.map(spoil, tree)
 
 
-def _raise(flags: Bool[Array, "... texts"], *, texts: tuple[str, ...]) -> Bool[Array, "... texts"]:
+def _warn_of(flags: Any, texts: Sequence[str]) -> Bool[np.ndarray, "... texts"]:
+    for text in itertools.compress(
+        texts, np.any(np.reshape(flags, (-1, len(texts))), axis=0).tolist()
+    ):
+        warn(text)
+    return np.zeros(np.shape(flags), bool)
+
+
+def _raise(
+    flags: Bool[Array, "... texts"], *, texts: tuple[str, ...], only_warns: bool
+) -> Bool[Array, "... texts"]:
+    if only_warns and not is_traced(flags):
+        return jnp.asarray(_warn_of(flags, texts))
+    if only_warns:
+        call_back = partial(jax.pure_callback, partial(_warn_of, texts=texts), jax.typeof(flags))
+        return jax.lax.cond(flags.any(), call_back, lambda flags: flags, flags)
     return eqx.branched_error_if(flags, flags.any(), jnp.argmax(flags) % len(texts), texts)
 
 
-def _lower_raise(context: Any, flags: Any, *, texts: tuple[str, ...]) -> Any:
+def _lower_raise(context: Any, flags: Any, **params: Any) -> Any:
     if context.module_context.lowering_parameters.for_export:
         return [flags]
-    return mlir.lower_fun(_raise, multiple_results=False)(context, flags, texts=texts)
+    return mlir.lower_fun(_raise, multiple_results=False)(context, flags, **params)
 
 
-def _batch_raise(args: Any, axes: Any, *, texts: tuple[str, ...]) -> tuple[Array, int]:
-    return _raise_if.bind(jnp.moveaxis(args[0], axes[0], 0), texts=texts), 0
+def _batch_raise(args: Any, axes: Any, **params: Any) -> tuple[Array, int]:
+    return _raise_if.bind(jnp.moveaxis(args[0], axes[0], 0), **params), 0
 
 
-# The identity on flags. It is a primitive because only its lowering can tell that a program is
-# being exported, and so cannot call back into Python.
+# Reports flags, and clears those that only warn. It is a primitive because only its lowering can
+# tell that a program is being exported, and so cannot call back into Python.
 _raise_if = Primitive("petrijax_raise_if")
 _raise_if.def_impl(_raise)
-_raise_if.def_abstract_eval(lambda flags, texts: flags)
+_raise_if.def_abstract_eval(lambda flags, **_: flags)
 batching.primitive_batchers[_raise_if] = _batch_raise
 mlir.register_lowering(_raise_if, _lower_raise)

@@ -113,11 +113,7 @@ class Wiring(Static):
     @cached_property
     def free_places(self) -> tuple[int, ...]:
         """Places that determine all the others through the conservation laws."""
-        if not self.incidence.any():
-            return ()
-        triangle, order = qr(self.incidence.T.astype(float), mode="r", pivoting=True)
-        pivots = abs(np.diag(triangle))
-        return tuple(sorted(order[: np.count_nonzero(pivots > 1e-10 * pivots[0])].tolist()))
+        return independent_rows(self.incidence)
 
     @cached_property
     def counters(self) -> tuple[int, ...]:
@@ -159,6 +155,15 @@ class Wiring(Static):
                 matrix[place, transition] = weight
         matrix.flags.writeable = False
         return matrix
+
+
+def independent_rows(matrix: np.ndarray) -> tuple[int, ...]:
+    """The indices of rows that span all the others, by QR with pivoting."""
+    if not matrix.any():
+        return ()
+    triangle, order = qr(matrix.T.astype(float), mode="r", pivoting=True)
+    pivots = abs(np.diag(triangle))
+    return tuple(sorted(order[: np.count_nonzero(pivots > 1e-10 * pivots[0])].tolist()))
 
 
 class Layout(NamedTuple):

@@ -1,5 +1,6 @@
 """The continuous net with covariance: the marking is taken to be normally distributed."""
 
-from petrijax.moments.questions import MomentsResult, steady, transient
+from petrijax.moments.questions import steady, transient
+from petrijax.moments.result import MomentsResult
 
 __all__ = ["MomentsResult", "steady", "transient"]

@@ -6,61 +6,56 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from petrijax.model import CompiledNet, Wiring
+from petrijax.model import CompiledNet
 from petrijax.model.evaluation import Evaluator
-from petrijax.model.expressions import (
-    COMPARISONS,
-    DEADLOCK,
-    Call,
-    Expression,
-    Name,
-    Number,
-    walk,
+from petrijax.model.expressions import COMPARISONS, Call, Expression, Name, Number
+from petrijax.moments import quadrature
+from petrijax.moments.normal import (
+    Covariance,
+    Normal,
+    kept_positive,
+    least_spread,
+    minimum,
+    stack,
+    standard,
 )
-from petrijax.moments.normal import Covariance, Normal, least_spread, minimum, standard
+from petrijax.moments.shapes import KINKS, SMOOTH, is_linear, is_pulse, reads_marking, steep_at_zero
 from petrijax.support.arithmetic import rounding
 
-_SMOOTH = ("+", "neg", "*", "/", "**", "exp", "log", "sqrt")
-_KINKS = ("min", "max", "abs")
 _CONDITIONS = (*COMPARISONS, "and", "or", "not", "deadlock")
 _ONE = Number(1.0)
-
-
-def reads_marking(wiring: Wiring, expression: Expression) -> bool:
-    return any(
-        part == DEADLOCK or (isinstance(part, Name) and wiring.slots[part.name][0] == "place")
-        for part in walk(expression)
-    )
-
-
-def jumps(wiring: Wiring, expression: Expression) -> bool:
-    """Whether the expression can jump as the marking changes."""
-    calls = (part for part in walk(expression) if isinstance(part, Call))
-    return any(
-        reads_marking(wiring, call.args[0] if call.op == "if" else call)
-        for call in calls
-        if call.op not in (*_SMOOTH, *_KINKS)
-    )
+# Below this share of its value at the mean marking, a hazard's mean is bent away from zero.
+_KNEE = 0.1
+# Tokens. A root's slope and curvature are taken this far above the mean: at zero they are infinite,
+# and would swamp the derivatives of the solver's first step.
+_CLEARANCE = 1e-6
 
 
 class Expectation:
     """Takes expressions to `Normal` quantities.
 
     Smooth parts are expanded to second order about the mean, minima follow Clark, and conditions
-    become probabilities. With `off_zero` the expansions keep just clear of empty places, where a
-    root or a quotient has none.
+    become probabilities. `is_rate` suits hazards and weights: the expansions keep just clear of
+    empty places, where a root or a quotient has none, and pulses are integrated numerically.
     """
 
     def __init__(
-        self, net: CompiledNet, places: Normal, covariance: Covariance, *, off_zero: bool
+        self, net: CompiledNet, places: Normal, covariance: Covariance, *, is_rate: bool
     ) -> None:
-        self.net, self.places, self.covariance, self.off_zero = net, places, covariance, off_zero
+        self.net, self.places, self.covariance, self.is_rate = net, places, covariance, is_rate
         self.at_mean = net.at(places.mean, continuous=True)
 
     def of(self, expression: Expression) -> Normal:
         return self.with_plain(expression)[0]
+
+    def not_negative(self, expression: Expression) -> Normal:
+        """As `of`, but a second-order term cannot take a positive value below zero."""
+        value, plain = self.with_plain(expression)
+        knee = jnp.where(plain > 0, _KNEE, 0)
+        return kept_positive(value, Normal(knee * plain, knee * value.slope, value.noise))
 
     def with_plain(self, expression: Expression) -> tuple[Normal, Float[Array, ""]]:
         """The quantity, and its mean as it would be without the second-order term."""
@@ -72,14 +67,16 @@ class Expectation:
         inner = [self._atom(atom) for atom in atoms]
         if isinstance(outer, Name):
             return inner[0], inner[0].mean
-        return self._expand(outer, atoms, jax.tree.map(lambda *each: jnp.stack(each), *inner))
+        return self._expand(outer, atoms, stack(inner), expression)
 
     def _outer(self, expression: Expression, atoms: dict[Expression, Name]) -> Expression:
         """The smooth function that the expression is of its `atoms`, which this collects."""
         if not reads_marking(self.net.wiring, expression):
             return expression
         match expression:
-            case Call(op, args) if op in _SMOOTH:
+            case _ if self._is_pulse(expression):
+                pass
+            case Call(op, args) if op in SMOOTH:
                 return Call(op, tuple(self._outer(arg, atoms) for arg in args))
             case Call("if", (condition, *branches)):
                 chosen, otherwise = (self._outer(branch, atoms) for branch in branches)
@@ -92,7 +89,7 @@ class Expectation:
         return atoms.setdefault(expression, Name(" " * (len(atoms) + 1)))
 
     def _expand(
-        self, outer: Expression, atoms: dict[Expression, Name], inner: Normal
+        self, outer: Expression, atoms: dict[Expression, Name], inner: Normal, whole: Expression
     ) -> tuple[Normal, Float[Array, ""]]:
         def function(values: Float[Array, " atoms"]) -> Float[Array, ""]:
             known: dict[Any, Array] = dict(zip(atoms.values(), values, strict=True))
@@ -100,11 +97,20 @@ class Expectation:
                 lambda name: known[name] if name in known else self.at_mean.lookup(name), jnp
             ).number(outer)
 
-        point = inner.mean
-        if self.off_zero:
+        wiring = self.net.wiring
+        if is_linear(wiring, whole):
+            value, gradient = jax.value_and_grad(function)(inner.mean)
+            return Normal(value, gradient @ inner.slope, jnp.zeros(())), value
+        point, clearance = inner.mean, np.zeros(len(atoms))
+        if self.is_rate:
             is_place = jnp.array([isinstance(atom, Name) for atom in atoms])
             point = jnp.where(is_place, jnp.maximum(point, rounding() ** 2), point)
-        (value, gradient), push = jax.linearize(jax.value_and_grad(function), point)
+            steep = steep_at_zero(wiring, whole)
+            clearance += [_CLEARANCE * bool(steep & wiring.places_in(atom)) for atom in atoms]
+        cleared = point + jnp.asarray(clearance, float)
+        (value, gradient), push = jax.linearize(jax.value_and_grad(function), cleared)
+        if clearance.any():
+            value = function(point)
         joint = inner.slope @ self.covariance @ inner.slope.T + jnp.diag(inner.noise)
         back = inner.mean - point
         _, bends = jax.vmap(push)(jnp.vstack([back, joint]))
@@ -113,7 +119,12 @@ class Expectation:
         mean = plain + jnp.trace(bends[1:]) / 2
         return Normal(mean, gradient @ inner.slope, gradient**2 @ inner.noise), plain
 
+    def _is_pulse(self, expression: Expression) -> bool:
+        return self.is_rate and is_pulse(self.net.wiring, expression)
+
     def _atom(self, atom: Expression) -> Normal:
+        if self._is_pulse(atom):
+            return quadrature.integrate(self.net, atom, self.places, self.covariance)
         match atom:
             case Name(name):
                 return Normal(*(each[self.net.wiring.slots[name][1]] for each in self.places))
@@ -160,7 +171,7 @@ class Expectation:
         match expression:
             case Number(value):
                 return value == int(value)
-            case Call(op, args) if op in ("+", "neg", "*", *_KINKS):
+            case Call(op, args) if op in ("+", "neg", "*", *KINKS):
                 return all(map(self._is_whole, args))
             case Call(op):
                 return op in (*_CONDITIONS, "floor", "ceil")

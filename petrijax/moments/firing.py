@@ -1,5 +1,6 @@
 """The mean flow of each transition in a normally distributed marking."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -10,13 +11,15 @@ from jaxtyping import Array, Bool, Float, Int
 from petrijax.model import CompiledNet, Rule, Wiring
 from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import names_in
+from petrijax.moments import gates
 from petrijax.moments.expectation import Expectation
 from petrijax.moments.normal import Covariance, Normal, kept_positive, minimum, select
+from petrijax.moments.routing import is_gated
 from petrijax.support.arithmetic import rounding
 
-# Where flows start to be kept off zero, as shares of their values with no variance. The first
-# makes two tokens be taken from a nearly empty place about as often as Poisson's law has it.
-_DEGREE_KNEE, _HAZARD_KNEE = 0.5, 0.1
+# Below this share of its value with no variance, a flow is bent away from zero. It makes two tokens
+# be taken from a nearly empty place about as often as Poisson's law has it.
+_DEGREE_KNEE = 0.5
 
 
 class _Limits(NamedTuple):
@@ -28,29 +31,58 @@ class _Limits(NamedTuple):
     is_used: Bool[np.ndarray, "limits transitions"]
 
 
-def flows(net: CompiledNet, places: Normal, covariance: Covariance) -> Normal:
-    """Each transition's firing rate."""
-    busy = _busy_servers(net, places, covariance)
-    mean, slope = busy.mean, busy.slope
-    expectation = Expectation(net, places, covariance, off_zero=True)
-    for rule in net.wiring.rules:
-        if rule.law:
-            law, plain = expectation.with_plain(rule.law)
-            knee = jnp.where(plain > 0, _HAZARD_KNEE, 0)
-            law = kept_positive(law, Normal(knee * plain, knee * law.slope, law.noise))
-            enabled, change = busy.mean[rule.position], busy.slope[rule.position]
-            mean = mean.at[rule.position].set(enabled * law.mean)
-            slope = slope.at[rule.position].set(enabled * law.slope + law.mean * change)
-    return Normal(net.rates * mean, net.rates[:, None] * slope, jnp.zeros_like(mean))
+class Flows(NamedTuple):
+    """The mean firing rates, and their covariances with the free places."""
+
+    mean: Float[Array, " transitions"]
+    covariance: Float[Array, "transitions free"]
 
 
-def _busy_servers(net: CompiledNet, places: Normal, covariance: Covariance) -> Normal:
-    """The mean of min(enabling degree, servers). A hazard counts as one server."""
+def flows(net: CompiledNet, places: Normal, covariance: Covariance) -> Flows:
+    """The flows of the timed transitions; those of immediate ones are 0.
+
+    A gated flow is the share that its gate passes, times the flow in the markings that pass.
+    """
+    wiring = net.wiring
+    gated = [rule for rule in wiring.rules if is_gated(rule) and rule.kind != "weight"]
+    share, shift = (
+        jnp.asarray(~wiring.is_immediate, float),
+        jnp.zeros((len(wiring.rules), len(covariance))),
+    )
+    spreads = covariance
+    if gated:
+        gate = gates.passed(Expectation(net, places, covariance, is_rate=False), gated)
+        rows = np.array([rule.position for rule in gated], np.int32)
+        share, shift = share.at[rows].set(gate.share), shift.at[rows].set(gate.shift)
+        spreads = jnp.tile(covariance, (len(share), 1, 1)).at[rows].set(gate.covariance)
+    mean, slope, _ = busy = _busy_servers(net, places, shift, spreads)
+    for rule in (rule for rule in wiring.rules if rule.kind == "hazard"):
+        row, seen = rule.position, (places, covariance)
+        if is_gated(rule):
+            seen = places._replace(mean=places.mean + places.slope @ shift[row]), spreads[row]
+        law = Expectation(net, *seen, is_rate=True).not_negative(rule.law)  # type: ignore[arg-type]
+        mean = mean.at[row].set(busy.mean[row] * law.mean)
+        slope = slope.at[row].set(busy.mean[row] * law.slope + law.mean * busy.slope[row])
+    joint = Normal(mean, slope, busy.noise).covariance_with_free(spreads) + mean[:, None] * shift
+    return Flows(net.rates * share * mean, (net.rates * share)[:, None] * joint)
+
+
+def _busy_servers(
+    net: CompiledNet,
+    places: Normal,
+    shift: Float[Array, "transitions free"],
+    covariance: Covariance,
+) -> Normal:
+    """The mean of min(enabling degree, servers), with the free places moved by each row of `shift`.
+
+    A hazard counts as one server.
+    """
     limits = _limits(net.wiring)
     is_cap, scale = limits.weight == 0, np.where(limits.weight, 1 / np.maximum(limits.weight, 1), 0)
     has_servers = np.array([rule.has_servers for rule in net.wiring.rules], bool)
     # Rounding down loses what the stride always leaves over, and on average half of the rest.
-    usable = places.mean[limits.place] - jnp.asarray(net.marking)[limits.place] % limits.stride
+    tokens = places.mean[limits.place] + (places.slope[limits.place] * shift).sum(axis=-1)
+    usable = tokens - jnp.asarray(net.marking)[limits.place] % np.array(limits.stride)
     whole = jnp.where(is_cap, jnp.where(has_servers, net.servers, 1), usable * scale)
     slope = places.slope[limits.place] * scale[..., None]
     ratios = Normal(whole - (limits.weight - limits.stride) * scale / 2, slope, 0 * whole)
@@ -82,6 +114,7 @@ def _in_series(first: Normal, second: Normal) -> Normal:
     return Normal(first.mean * by_first, slope, first.noise)
 
 
+@lru_cache(maxsize=64)
 def _limits(wiring: Wiring) -> _Limits:
     steps = np.gcd.reduce(wiring.incidence, axis=1)
     columns = []
@@ -94,7 +127,8 @@ def _limits(wiring: Wiring) -> _Limits:
     for transition, column in enumerate(columns):
         table[: len(column), transition] = column
     place, weight, stride, is_used = np.moveaxis(table, -1, 0)
-    return _Limits(place, weight, stride, is_used > 0)
+    # JAX remembers the type that it gave an array, even after `enable_x64` has changed.
+    return _Limits(place.astype(np.int32), weight, stride, is_used > 0)
 
 
 def _hazard_heeds(wiring: Wiring, rule: Rule, place: int) -> bool:
@@ -102,21 +136,10 @@ def _hazard_heeds(wiring: Wiring, rule: Rule, place: int) -> bool:
 
     It is tried there with the other names at scattered values.
     """
-    if rule.law is None:
+    if rule.law is None or rule.kind == "weight":
         return False
     rng = np.random.default_rng(0)
     values = {name: np.exp(rng.normal(0, 4, 64)) for name in names_in(rule.law)}
     values[wiring.names.places[place]] = np.zeros(64)
     tried = Evaluator(lambda name: values[name.name]).number(rule.law)  # type: ignore[union-attr]
     return bool(np.any(tried == 0) and not np.any(tried > 0))
-
-
-def negative_hazards(net: CompiledNet, marking: Float[Array, " places"]) -> Bool[Array, " t"]:
-    """Which hazards are below zero at the mean, by more than an error in it could explain."""
-
-    def rates(marking: Array) -> Array:
-        return net.at(marking, continuous=True).rates()
-
-    margin = rounding() ** 0.5 * (1 + jnp.abs(marking))
-    is_negative = rates(marking) < -jnp.abs(jax.jacfwd(rates)(marking)) @ margin
-    return is_negative & (net.at(marking, continuous=True).degrees() >= 1)

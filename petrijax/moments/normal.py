@@ -1,6 +1,7 @@
 """Quantities that are jointly normal with the marking, and the minimum of two of them."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,10 @@ from jaxtyping import Array, Float
 
 from petrijax.support.arithmetic import rounding
 
+Tree = TypeVar("Tree")
 Covariance = Float[Array, "free free"]  # of the places that determine all the others
+
+_FAR = 12  # standard deviations; the tail beyond holds 2e-33
 
 
 class Normal(NamedTuple):
@@ -22,8 +26,14 @@ class Normal(NamedTuple):
     slope: Float[Array, "*batch free"]
     noise: Float[Array, "*batch"]  # a variance
 
+    def covariance_with_free(self, covariance: Covariance) -> Float[Array, "*batch free"]:
+        """`covariance` may be a batch too, with a matrix for each quantity."""
+        if covariance.ndim == 2:
+            return self.slope @ covariance
+        return (self.slope[..., None] * covariance).sum(axis=-2)
+
     def variance(self, covariance: Covariance) -> Float[Array, "*batch"]:
-        return ((self.slope @ covariance) * self.slope).sum(axis=-1) + self.noise
+        return (self.covariance_with_free(covariance) * self.slope).sum(axis=-1) + self.noise
 
     def spread(self, covariance: Covariance) -> Float[Array, "*batch"]:
         """The standard deviation, kept off zero so that it can be divided by and differentiated."""
@@ -41,6 +51,10 @@ def least_spread() -> float:
     return rounding() ** 0.75
 
 
+def stack(trees: Sequence[Tree]) -> Tree:
+    return jax.tree.map(lambda *each: jnp.stack(each), *trees)
+
+
 def select(condition: Any, chosen: Normal, otherwise: Normal) -> Normal:
     conditions = Normal(condition, condition[..., None], condition)
     return jax.tree.map(jnp.where, conditions, chosen, otherwise)
@@ -51,8 +65,16 @@ def standard(score: Array) -> tuple[Array, Array]:
     return jax.lax.erfc(-score * 0.5**0.5) / 2, jnp.exp(-(score**2) / 2) / (2 * np.pi) ** 0.5
 
 
+def positive_part(mean: Array, spread: Array) -> Float[Array, "3"]:
+    """The mean of max(x, 0) for a normal x, and its first two derivatives by x's mean."""
+    score = jnp.clip(mean / spread, -_FAR, _FAR)
+    chance, density = (jnp.where(score > -_FAR, each, 0) for each in standard(score))
+    density = jnp.where(score < _FAR, density, 0)
+    return jnp.stack([mean * chance + spread * density, chance, density / spread])
+
+
 def minimum(first: Normal, second: Normal, covariance: Covariance) -> Normal:
-    """The normal quantity with the moments of the minimum, by Clark's formulas.
+    """The normal quantity with the moments of the minimum, by Clark's formulas (1961).
 
     They are written as a small correction to the one of lower mean, so that no digits cancel.
     """
@@ -60,8 +82,8 @@ def minimum(first: Normal, second: Normal, covariance: Covariance) -> Normal:
     low, high = select(is_lower, first, second), select(is_lower, second, first)
     gap = low.minus(high)
     spread = gap.spread(covariance)
-    score = jnp.maximum(gap.mean / spread, -12)  # beyond it nothing is left to correct
-    chance, density = (jnp.where(score > -12, each, 0) for each in standard(score))
+    score = jnp.maximum(gap.mean / spread, -_FAR)
+    chance, density = (jnp.where(score > -_FAR, each, 0) for each in standard(score))
     excess = score * chance + density  # the mean of max(gap, 0), in spreads
     curvature = score * excess + chance - excess**2 - chance**2
     return Normal(

@@ -1,132 +1,188 @@
 """The steady state and the transient of the marking's mean and covariance."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from petrijax import ode
-from petrijax.errors import AnalysisError, fail_if
-from petrijax.model import Net, check_continuous, check_times
-from petrijax.moments import explicit, firing
-from petrijax.moments.equation import MomentEquation, State, coordinates, failure_messages
-from petrijax.moments.expectation import Expectation, jumps
-from petrijax.results import Quantities, Result
+from petrijax.errors import AnalysisError, fail_if, is_traced, warn_if
+from petrijax.model import CompiledNet, Net, check_continuous, check_times
+from petrijax.moments import counters, explicit, failures
+from petrijax.moments.bounds import is_too_spread
+from petrijax.moments.coordinates import coordinates
+from petrijax.moments.equation import MomentEquation, State
+from petrijax.moments.expectation import Expectation
+from petrijax.moments.guards import check_guard
+from petrijax.moments.result import MomentsResult
+from petrijax.moments.routing import check_arrival, routing
+from petrijax.moments.shapes import jumps
+from petrijax.results import Quantities
+from petrijax.support.arithmetic import in_full_precision
 from petrijax.support.compiling import jit_with_options
 
 # An implicit step's work grows as the sixth power of the number of free places.
 _MOST_FREE_IF_STIFF, _MOST_FREE_EVER_STIFF = 20, 60
+_MOST_NAMED = 3  # places, each in a warning of its own
 
 
-class MomentsResult(Result):
-    """Means, with the `std` and the `covariance` of the places."""
-
-    engine: str = eqx.field(static=True, default="moments")
-    covariance: Float[Array, "... places places"] = None  # type: ignore[assignment]
-
-    def notes(self) -> list[str]:
-        if not self.names.measures:
-            return []
-        return ["The moments' measures assume a normal marking: small probabilities are rough."]
+class _Flags(NamedTuple):
+    failed: Bool[Array, " failures"]
+    is_too_spread: Bool[Array, " places"]
 
 
 def steady(net: Net, *, stiff: bool | None = None, throw: bool = True) -> MomentsResult:
     """The long-run mean and covariance of the marking, taken to be normally distributed.
 
-    They are exact where every firing rate is linear in the marking. Moments that never settle
-    raise `AnalysisError`, or give NaN with `throw=False`.
+    They are exact where every firing rate is linear in the marking. A spread that a place cannot
+    have gives a warning. A place that only counts, and is filled for ever, has an infinite mean.
 
-    `stiff` chooses implicit steps, which cope with any rates but are slow on a wide net. By default
-    they are taken where the incidence matrix has a rank of 20 or less.
+    Args:
+        net: A net without fluid places. Its immediate transitions must be in free choice.
+        stiff: Whether to take implicit steps, which cope with any rates but are slow on a wide net.
+            By default they are taken where the incidence matrix has a rank of 20 or less.
+        throw: Whether moments that never settle raise `AnalysisError`, or else give NaN. Under
+            `jit` or `vmap`, `False` also gives NaN in place of the warning.
+
+    Returns:
+        Mean markings, throughputs and measures, with the places' `std` and `covariance`.
+
+    Example:
+        >>> result = pj.moments.steady(pj.example("manufacturing", k=1))
+        >>> print(f"{result['T5']:.3f}, {result.std['P1']:.1f}")
+        0.499, 0.5
     """
-    equation = _equation(net, stiff, throw)
-    messages = failure_messages(net.wiring, is_steady=True, is_stiff=equation.is_stiff)
-    result, failed, _ = ode.value_first(_steady, equation)
-    return fail_if(result, failed, messages, throw=throw)
+    compiled = _checked(net, throw)
+    wiring = counters.drained_wiring(net.wiring)
+    is_stiff = _is_stiff(coordinates(wiring).free, stiff)
+
+    def solve(net: CompiledNet) -> tuple[MomentsResult, _Flags]:
+        return ode.value_first(_steady, _equation(net, is_stiff))[:2]
+
+    has_counters = counters.unbounded_counters(net.wiring)
+    result, flags = counters.steady(compiled, solve) if has_counters else solve(compiled)
+    return _reported(
+        net, result, flags, failures.messages(wiring, is_steady=True, is_stiff=is_stiff), throw
+    )
 
 
 def transient(
     net: Net, times: Any, *, stiff: bool | None = None, throw: bool = True
 ) -> MomentsResult:
-    """The mean and covariance at each of `times`. The rest is as in `steady`."""
-    equation, times = _equation(net, stiff, throw), jnp.asarray(check_times(times))
-    messages = failure_messages(net.wiring, is_steady=False, is_stiff=equation.is_stiff)
-    return replace(fail_if(*_transient(equation, times), messages, throw=throw), times=times)
+    """The mean and covariance of the marking at given times, taken to be normally distributed.
+
+    Args:
+        net: A net without fluid places. Its immediate transitions must be in free choice.
+        times: Times that are not negative, in any order.
+        stiff: Whether to take implicit steps; see `steady`.
+        throw: Whether a failure raises `AnalysisError`, or else gives NaN; see `steady`.
+
+    Returns:
+        What `steady` does, with time along the first axis.
+
+    Example:
+        >>> result = pj.moments.transient(pj.example("redundancy"), [0, 1000])
+        >>> result.std["up"].round(1).tolist()
+        [0.0, 0.6]
+    """
+    compiled, times = _checked(net, throw), jnp.asarray(check_times(times))
+    is_stiff = _is_stiff(coordinates(net.wiring).free, stiff)
+    result, flags = _transient(_equation(compiled, is_stiff), times)
+    messages = failures.messages(net.wiring, is_steady=False, is_stiff=is_stiff)
+    return replace(_reported(net, result, flags, messages, throw), times=times)
 
 
-def _equation(net: Net, stiff: bool | None, throw: bool) -> MomentEquation:
-    check_continuous(net.wiring)
-    for name, rule in zip(net.transitions, net.wiring.rules, strict=True):
-        features = {
-            "is immediate": rule.kind == "weight",
-            "has an inhibitor arc": rule.inhibitors,
-            "has a guard or a capacity": rule.guard,
-        }
-        for feature in filter(features.get, features):
+def _checked(net: Net, throw: bool) -> CompiledNet:
+    """The compiled net, unless the moments do not cover it."""
+    wiring = net.wiring
+    check_continuous(wiring)
+    for name, rule in zip(net.transitions, wiring.rules, strict=True):
+        check_guard(wiring, rule)
+        if rule.law and jumps(wiring, rule.law):
             raise AnalysisError(
-                f"transition {name!r} {feature}, which "
-                "pj.moments does not cover; use pj.exact or pj.sim (--engine exact or sim)"
+                f"the {rule.kind} of transition {name!r} has a condition or a rounding of the "
+                "marking, whose jump the moments cannot follow; write it as a guard or with min "
+                "and max, or use pj.exact or pj.sim (--engine exact or sim)"
             )
-    for name, rule in zip(net.transitions, net.wiring.rules, strict=True):
-        if rule.law and jumps(net.wiring, rule.law):
-            raise AnalysisError(
-                f"the hazard of transition {name!r} has a condition or a rounding of the marking, "
-                "whose jump the moments cannot follow; write it with min and max, or use pj.exact "
-                "or pj.sim (--engine exact or sim)"
-            )
-    free = len(coordinates(net.wiring).changes)
-    is_stiff = free <= _MOST_FREE_IF_STIFF if stiff is None or not free else bool(stiff)
+    compiled = net.compile(throw=throw)
+    if not is_traced(compiled.marking):
+        check_arrival(wiring, routing(wiring), np.asarray(compiled.marking))
+    return compiled
+
+
+def _is_stiff(free: int, asked: bool | None) -> bool:
+    is_stiff = free <= _MOST_FREE_IF_STIFF if asked is None or not free else bool(asked)
     if is_stiff and free > _MOST_FREE_EVER_STIFF:
         raise AnalysisError(
             f"with {free} free places, implicit steps would need gigabytes and hours (the limit is "
             f"{_MOST_FREE_EVER_STIFF}); use pj.fluid or pj.sim (--engine fluid or sim)"
         )
-    return MomentEquation(net.compile(throw=throw), is_stiff)
+    return is_stiff
+
+
+def _equation(net: CompiledNet, is_stiff: bool) -> MomentEquation:
+    places = list(routing(net.wiring).places)
+    is_marked = bool(places) and (is_traced(net.marking) or np.asarray(net.marking)[places].any())
+    return MomentEquation(net, is_stiff, may_start_vanishing=bool(is_marked))
+
+
+def _reported(
+    net: Net, result: MomentsResult, flags: _Flags, messages: list[str], throw: bool
+) -> MomentsResult:
+    result = fail_if(result, flags.failed, messages, throw=throw)
+    return warn_if(result, flags.is_too_spread, failures.spread_messages(net.wiring), throw=throw)
 
 
 @jit_with_options
 def _steady(
     equation: MomentEquation, known: ode.Outcome | None
-) -> tuple[MomentsResult, Bool[Array, " failures"], ode.Outcome]:
+) -> tuple[MomentsResult, _Flags, ode.Outcome]:
     if equation.is_stiff:
         outcome = ode.limit(
             equation, equation.start, rough_first=not equation.has_hazards, known=known
         )
     else:
         outcome = explicit.limit(equation, known)
-    result = _result(equation, outcome.state)
-    failed = jnp.concatenate([equation.failures(outcome), ~jnp.isfinite(result.measures)])
-    return result, failed, outcome
+    results, flags = _read(equation, outcome.state[None], outcome)
+    return jax.tree.map(lambda each: each[0], results), flags, outcome
 
 
 @jit_with_options
 def _transient(
     equation: MomentEquation, times: Float[Array, " times"]
-) -> tuple[MomentsResult, Bool[Array, " failures"]]:
+) -> tuple[MomentsResult, _Flags]:
     if equation.is_stiff:
-        states, outcome = ode.trajectory(equation, equation.start, times)
-    else:
-        states, outcome = explicit.trajectory(equation, times)
-    result = jax.vmap(lambda y: _result(equation, y))(states)
-    is_undefined = ~jnp.isfinite(result.measures).all(axis=0)
-    return result, jnp.concatenate([equation.failures(outcome), is_undefined])
+        return _read(equation, *ode.trajectory(equation, equation.start, times))
+    return _read(equation, *explicit.trajectory(equation, times))
+
+
+@in_full_precision
+def _read(
+    equation: MomentEquation, states: Float[Array, "times state"], outcome: ode.Outcome
+) -> tuple[MomentsResult, _Flags]:
+    results = jax.vmap(lambda y: _result(equation, y))(states)
+    failed = failures.flags(equation, outcome, ~jnp.isfinite(results.measures).all(axis=0))
+    variances = jnp.diagonal(results.covariance, axis1=1, axis2=2)
+    is_spread = is_too_spread(equation.net, results.marking, variances).any(axis=0)
+    is_named = is_spread & (jnp.cumsum(is_spread) <= _MOST_NAMED) & ~failed.any()
+    return results, _Flags(failed, is_named)
 
 
 def _result(equation: MomentEquation, y: State) -> MomentsResult:
     net, (places, covariance) = equation.net, equation.unpack(y)
     # An overshoot below zero is within the solver's tolerance, and its derivative is still right.
     places = places._replace(mean=places.mean - jax.lax.stop_gradient(jnp.minimum(places.mean, 0)))
-    expectation = Expectation(net, places, covariance, off_zero=False)
+    expectation = Expectation(net, places, covariance, is_rate=False)
     variance = places.variance(covariance)
     # A square root has no derivative at zero.
     std = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
     return MomentsResult(
         net.names,
         places.mean,
-        firing.flows(net, places, covariance).mean,
+        equation.firings(y.at[: len(places.mean)].set(places.mean)).mean,
         jnp.array([expectation.of(measure).mean for measure in net.wiring.measures], float),
         std=Quantities(net.names, std),
         covariance=places.slope @ covariance @ places.slope.T,

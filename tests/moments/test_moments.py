@@ -91,17 +91,3 @@ def test_a_wide_ring_is_multinomial():
 def test_unbounded_growth_is_named():
     with pytest.raises(pj.AnalysisError, match="'A' grows without bound"):
         pj.moments.steady(POPULATION.with_params(crews=5))
-
-
-@pytest.mark.parametrize(
-    ("entry", "message"),
-    [
-        ('hazard = "2 if A > 1 else 1"', "'t' has a condition or a rounding"),
-        ('rate = 1, guard = "A > 1"', "'t' has a guard"),
-        ("weight = 1", "'t' is immediate"),
-    ],
-)
-def test_what_it_cannot_handle_is_named(entry, message):
-    net = pj.loads(f'places = {{ A = 3 }}\ntransitions.t = {{ arcs = "A ->", {entry} }}')
-    with pytest.raises(pj.AnalysisError, match=message):
-        pj.moments.steady(net)

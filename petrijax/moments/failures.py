@@ -1,0 +1,92 @@
+"""The ways in which solving for the moments can fail: a flag and a message for each."""
+
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from petrijax import ode
+from petrijax.model import Wiring
+from petrijax.moments.equation import MomentEquation
+from petrijax.moments.routing import endless
+
+_OTHERS = "use pj.exact or pj.sim (--engine exact or sim)"
+
+
+def flags(
+    equation: MomentEquation, outcome: ode.Outcome, is_undefined: Bool[Array, " measures"]
+) -> Bool[Array, " failures"]:
+    """A flag for each of the `messages`."""
+    equation, y = jax.lax.stop_gradient((equation, outcome.state))
+    places, covariance = equation.unpack(y)
+    sizes = places.mean + places.variance(covariance)
+    firings, status = equation.firings(y), outcome.status
+    at_start = equation.first_firings() or firings
+    return jnp.concatenate(
+        [
+            firings.is_weightless | at_start.is_weightless,
+            firings.is_endless | at_start.is_endless,
+            (status == ode.Status.UNBOUNDED) & (sizes == sizes.max()),
+            ~jnp.isfinite(firings.mean),
+            (status == ode.Status.REFUSED) & equation.hazard_faults(y),
+            (status != ode.Status.SOLVED)[None],
+            is_undefined,
+        ]
+    )
+
+
+@lru_cache(maxsize=64)
+def messages(wiring: Wiring, *, is_steady: bool, is_stiff: bool) -> list[str]:
+    places, transitions = wiring.names.places, wiring.names.transitions
+    if is_steady:
+        unbounded = "so the moments never settle; use a transient, or bound the place"
+        unfinished = f"the moments do not settle; use a transient, or {_OTHERS}"
+    else:
+        unbounded = "and becomes too large before the last time; ask for earlier times"
+        unfinished = f"the moments cannot be followed so far; ask for earlier times, or {_OTHERS}"
+    if not is_stiff:
+        unfinished += ". If the rates lie far apart, pass stiff=True, which is slow on a wide net"
+    return [
+        *(
+            f"the weight of immediate transition {name!r} is negative, or it is zero with those of "
+            "all its rivals"
+            for name in transitions
+        ),
+        *map(endless, transitions),
+        *(f"the mean or variance of {name!r} grows without bound, {unbounded}" for name in places),
+        *(
+            f"the mean flow of transition {name!r} is not a finite number; check its rate or hazard"
+            for name in transitions
+        ),
+        *(
+            f"the hazard of transition {name!r} is negative at the mean marking; write it as "
+            "max(0, ...) if it should stop there"
+            for name in transitions
+        ),
+        *(
+            f"the hazard of transition {name!r} changes too sharply within the spread of the "
+            f"marking for the moments to find its mean; {_OTHERS}"
+            for name in transitions
+        ),
+        *(
+            f"the mean of place {name!r} turns negative: it holds too few tokens for a normal "
+            f"distribution to describe the hazards that read it; {_OTHERS}"
+            for name in places
+        ),
+        unfinished,
+        *(
+            f"measure {name!r} is not a finite number at the mean marking"
+            for name in wiring.names.measures
+        ),
+    ]
+
+
+def spread_messages(wiring: Wiring) -> list[str]:
+    """A warning for each place."""
+    return [
+        f"the moments give place {name!r} a spread that it cannot have, so the means may be wrong "
+        f"too: the marking is far from normal, as in a net that oscillates or may die out; "
+        + _OTHERS
+        for name in wiring.names.places
+    ]

@@ -1,0 +1,17 @@
+"""What the moments engine returns."""
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from petrijax.results import Result
+
+
+class MomentsResult(Result):
+    """Means, with the `std` and the `covariance` of the places."""
+
+    engine: str = eqx.field(static=True, default="moments")
+    covariance: Float[Array, "... places places"] = None  # type: ignore[assignment]
+
+    def notes(self) -> list[str]:
+        rough = "The moments' measures assume a normal marking: small probabilities are rough."
+        return super().notes() + [rough] * bool(self.names.measures)

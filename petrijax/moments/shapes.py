@@ -1,0 +1,94 @@
+"""How an expression depends on the marking, as far as its text shows."""
+
+import math
+
+from petrijax.model import Wiring
+from petrijax.model.expressions import DEADLOCK, Call, Expression, Name, Number, walk
+
+SMOOTH = ("+", "neg", "*", "/", "**", "exp", "log", "sqrt")
+KINKS = ("min", "max", "abs")
+
+
+def reads_marking(wiring: Wiring, expression: Expression) -> bool:
+    return bool(wiring.places_in(expression)) or DEADLOCK in walk(expression)
+
+
+def jumps(wiring: Wiring, expression: Expression) -> bool:
+    """Whether the expression can jump as the marking changes."""
+    return any(
+        reads_marking(wiring, call.args[0] if call.op == "if" else call)
+        for call in _calls(wiring, expression)
+        if call.op not in (*SMOOTH, *KINKS)
+    )
+
+
+def degree(wiring: Wiring, expression: Expression) -> float:
+    """The degree of a polynomial in the marking; infinite for anything else."""
+    if not reads_marking(wiring, expression):
+        return 0
+    match expression:
+        case Name():
+            return 1
+        case Call("+" | "neg", parts):
+            return max(degree(wiring, part) for part in parts)
+        case Call("*", parts):
+            return sum(degree(wiring, part) for part in parts)
+        case Call("/", (above, below)) if not reads_marking(wiring, below):
+            return degree(wiring, above)
+        case Call("**", (base, Number(power))) if power >= 1 and power % 1 == 0:
+            return power * degree(wiring, base)
+    return math.inf
+
+
+def is_linear(wiring: Wiring, expression: Expression) -> bool:
+    return degree(wiring, expression) <= 1
+
+
+def steep_at_zero(wiring: Wiring, expression: Expression) -> set[int]:
+    """The places under a root, a logarithm or a power that need not be whole."""
+    return wiring.places_in(
+        *(
+            call.args[0]
+            for call in _calls(wiring, expression)
+            if call.op in ("sqrt", "log") or (call.op == "**" and not _is_whole(call.args[1]))
+        )
+    )
+
+
+def is_pulse(wiring: Wiring, expression: Expression) -> bool:
+    """Whether this function of one place may rise or fall sharply about some number of tokens.
+
+    Such are exp(-(T - 100)^2), 1/(1 + exp(50 - T)) and max(0, 1 - abs(T - 100)).
+    """
+
+    def is_offset(part: Expression) -> bool:
+        sums = (call for call in _calls(wiring, part) if call.op == "+")
+        return any(isinstance(t, Call) and t.op == "neg" for call in sums for t in call.args)
+
+    def is_sharp(call: Call) -> bool:
+        offsets = sum(map(is_offset, call.args))
+        return offsets > 0 if call.op in ("exp", "abs", "**") else call.op != "+" and offsets > 1
+
+    is_curve = len(wiring.places_in(expression)) == 1 and degree(wiring, expression) == math.inf
+    return (
+        is_curve
+        and not jumps(wiring, expression)
+        and any(map(is_sharp, _calls(wiring, expression)))
+    )
+
+
+def pulses_in(wiring: Wiring, expression: Expression) -> list[Expression]:
+    """The largest parts of an expression that are pulses."""
+    if is_pulse(wiring, expression):
+        return [expression]
+    parts = expression.args if isinstance(expression, Call) else ()
+    return [pulse for part in parts for pulse in pulses_in(wiring, part)]
+
+
+def _calls(wiring: Wiring, expression: Expression) -> list[Call]:
+    """The operations that depend on the marking."""
+    return [p for p in walk(expression) if isinstance(p, Call) and reads_marking(wiring, p)]
+
+
+def _is_whole(expression: Expression) -> bool:
+    return isinstance(expression, Number) and expression.value % 1 == 0
