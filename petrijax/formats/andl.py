@@ -144,7 +144,7 @@ class _Reader:
         if found is None:
             raise ModelError(f"expected name(arguments) = value; but found {text!r:.60}")
         formal = [part.split()[-1] for part in found[2].split(",") if part.strip()]
-        # Stand-ins keep an argument apart from a place that a nested function names.
+        # Arguments are renamed, or one could capture a place of its name in a nested function.
         stand_ins = [f"argument {name}" for name in formal]
         own: dict[str, Expression] = dict(zip(formal, map(Name, stand_ins), strict=True))
         body = Language(self.draft, ChainMap(own, self.names), self.functions).parse(found[3])

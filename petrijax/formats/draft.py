@@ -187,7 +187,8 @@ class Draft:
         inputs, outputs = dict(transition.inputs), dict(transition.outputs)
         guards = list(transition.guards)
         for place, weight in transition.reads.items():
-            # A loop keeps its meaning in the continuous net, which a guard does not.
+            # A read arc limits the enabling degree, as a self-loop does. Beside another arc of
+            # the same place a loop would add to that arc's weight, so there it is a guard.
             if place in inputs or place in outputs:
                 guards.append(Call(">=", (Name(place), weight)))
             else:

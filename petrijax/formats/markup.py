@@ -11,8 +11,8 @@ from defusedxml.ElementTree import DefusedXMLParser, ParseError
 
 from petrijax.errors import ModelError
 
-MAX_TAGS = 5_000_000
-MAX_NESTING = 250
+MAX_TAGS = 5_000_000  # bounds the memory that the tree takes
+MAX_NESTING = 250  # the readers recurse, and Python's stack holds 1,000 calls
 
 DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>'
 

@@ -14,7 +14,7 @@ Item = TypeVar("Item")
 
 _NO_VALUE = -7134  # a parameter with this value is a template
 _FORMULA = -510  # a transition with this rate has a formula in the .def file
-_GENERAL_GROUP = 127
+_GENERAL_GROUP = 127  # the priority group that marks a delay which is not exponential
 _FIRST_PARAMETER_WEIGHT = 20_000  # from here on, a multiplicity stands for a marking parameter
 
 

@@ -12,7 +12,8 @@ from petrijax.model.expressions import Call, Expression, Name, Number
 _SIDES = {"normal": "inputs", "regular": "inputs", "read": "reads", "test": "reads"}
 _SIDES |= {"inhibitor": "inhibitors", "inhibition": "inhibitors"}
 
-# The labels that have a default, and then all that are read or cannot change what a net does.
+# Misspelling an optional label would bring its default in silence, so near misses are refused.
+# The known labels are those that we read, and those that cannot change what a net does.
 _TIMING = ("rate", "timed", "infiniteServer", "priority")
 _OPTIONAL = ("initialMarking", "inscription", "arctype", "capacity", *_TIMING)
 _KNOWN = {

@@ -99,7 +99,8 @@ class _Writer:
 
     def hazard(self, transition: Transition, law: Expression) -> str:
         if transition.inputs and not self.scope.varies_with(law):
-            # Naming a place keeps it a hazard; one server differs from that in the continuous net.
+            # A constant would be read back as a single server's rate, whose continuous flow differs
+            # from a hazard's. Adding 0 times a place prevents that.
             law = Call("+", (law, Call("*", (Number(0), Name(transition.inputs[0].place)))))
         return self.number(law)
 

@@ -12,7 +12,7 @@ from petrijax.errors import ModelError
 
 FilePath = str | os.PathLike[str]
 
-MAX_FILE_BYTES = 64 * 2**20
+MAX_FILE_BYTES = 64 * 2**20  # so that a wrong file is refused before it fills the memory
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _BYTE_ORDER_MARKS = {

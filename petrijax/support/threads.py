@@ -21,7 +21,7 @@ def in_threads(work: Callable[[Any], Answer], items: Sequence[Any], label: str) 
     has_x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def in_thread(item: Any) -> Answer:
-        # These settings belong to the caller's thread.
+        # JAX keeps these settings for each thread, so a worker must take the caller's.
         with jax.enable_x64(has_x64), jax.default_device(device):
             return work(item)
 
