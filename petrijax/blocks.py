@@ -28,18 +28,28 @@ def active(
     name: str = "",
     rename: Mapping[str, str] | None = None,
 ) -> Net:
-    """`n` components that all run and may fail. The measure `available` says that `k` are up.
+    """`n` components that all run and may fail, of which `k` must be up.
 
-    For several classes give `n` by class, as in `{"old": 2, "new": 1}`. A number for `failure` or
-    `repair` then holds for each class, and one for `k` or `crews` for all together; any of them
-    may be given by class instead. A class with no `repair` stays down.
+    Args:
+        n: The number of components; or of each class, as in `{"old": 2, "new": 1}`.
+        k: How many must be up: in all, or by class.
+        failure: The failure rate of one component: for every class, or by class.
+        repair: Its repair rate, likewise. A class with none stays down.
+        crews: How many repairs can go on at once: in all, or by class. By default there is no
+            limit. Shared crews divide their effort evenly among the failed components.
+        priority: Whether shared crews instead drop everything for the earliest class in `n`.
+        name: A prefix for every name, as in `pumps_up_old`.
+        rename: Other names for any of the resulting ones.
 
-    Without `crews` all repairs go on at once. Shared crews divide their effort evenly among the
-    failed components; with `priority` they drop everything for the earliest class in `n`.
+    Returns:
+        A net with the places `up` and `down`, the transitions `fail` and `mend`, the parameters
+        `failure` and `repair`, and the measure `available`. A class adds its name at the end, as in
+        `up_old`.
 
-    The places are `up` and `down`, the transitions `fail` and `mend`, and the parameters `failure`
-    and `repair`. A class adds its name at the end (`up_old`), and `name` goes in front
-    (`pumps_up_old`). `rename` maps any of the resulting names to others.
+    Example:
+        >>> pair = pj.blocks.active(2, failure=1, repair=9)
+        >>> round(float(pj.exact.steady(pair)["available"]), 4)
+        0.99
     """
     return _Block(n, name, rename).net("Active", k, failure, repair, crews, priority, in_use=None)
 
@@ -57,8 +67,29 @@ def passive(
 ) -> Net:
     """`n` components of which only the `k` in use can fail, while the spares wait.
 
-    Switching is instant and never fails. Among several classes, the earliest in `n` that are up
-    are the ones in use. The arguments are those of `active`.
+    Switching is instant and never fails. Among several classes, the earliest in `n` that are up are
+    the ones in use.
+
+    Args:
+        n: The number of components; or of each class, as in `{"old": 2, "new": 1}`.
+        k: How many must be up: in all, or by class.
+        failure: The failure rate of one component: for every class, or by class.
+        repair: Its repair rate, likewise. A class with none stays down.
+        crews: How many repairs can go on at once: in all, or by class. By default there is no
+            limit. Shared crews divide their effort evenly among the failed components.
+        priority: Whether shared crews instead drop everything for the earliest class in `n`.
+        name: A prefix for every name, as in `pumps_up_old`.
+        rename: Other names for any of the resulting ones.
+
+    Returns:
+        A net with the places `up` and `down`, the transitions `fail` and `mend`, the parameters
+        `failure` and `repair`, and the measure `available`. A class adds its name at the end, as in
+        `up_old`.
+
+    Example:
+        >>> pair = pj.blocks.passive(2, failure=1, repair=9)
+        >>> round(float(pj.exact.steady(pair)["available"]), 4)
+        0.9945
     """
     return _Block(n, name, rename).net("Passive", k, failure, repair, crews, priority, in_use=k)
 
@@ -68,6 +99,20 @@ def serve(net: Net, transition: str | Sequence[str], block: Net) -> Net:
 
     The transition gets a self-loop of weight k on the block's `up`, so every k components that are
     up make one server. Where k counts several classes, a new place holds their total.
+
+    Args:
+        net: The larger net.
+        transition: The name of a transition of `net`, or several.
+        block: A net from `active` or `passive`, whose names are not in `net`.
+
+    Returns:
+        A new net that holds both.
+
+    Example:
+        >>> shop = pj.Net(places={"jobs": 5}, transitions={"work": {"arcs": "jobs ->", "rate": 1}})
+        >>> served = pj.blocks.serve(shop, "work", pj.blocks.active(3, 2, failure=0.1))
+        >>> served.to_dict()["transitions"]["work"]["arcs"]
+        'jobs + 2 up -> 2 up'
     """
     tables, parts = net.to_dict(), block.to_dict()
     measure, needs = _needs(block)

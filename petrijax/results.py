@@ -41,7 +41,16 @@ class Quantities(Tabular):
         return (name for _, names, _ in self._groups() for name in names)
 
     def keys(self) -> list[str]:
-        """The names that can be read, so that `dict(result)` works."""
+        """The names that can be read, so that `dict(result)` works.
+
+        Returns:
+            The places, fluid places, transitions and measures.
+
+        Example:
+            >>> result = pj.exact.steady(pj.example("redundancy", failure=1, repair=2))
+            >>> result.keys()
+            ['up', 'down', 'fail', 'mend', 'available']
+        """
         return list(self)
 
     def to_dict(self) -> dict[str, Any]:
@@ -75,7 +84,16 @@ class Result(Quantities):
     stderr: Quantities | None = None
 
     def notes(self) -> list[str]:
-        """Sentences printed under the table."""
+        """What a reader of the table should know.
+
+        Returns:
+            The sentences printed under it.
+
+        Example:
+            >>> result = pj.exact.steady(pj.example("redundancy", failure=1, repair=2))
+            >>> print(*result.notes())
+            4 tangible markings.
+        """
         if np.ndim(self.marking) != 1 or not np.isinf(self.marking).any():
             return []
         places = [repr(name) for name in self.names.places if np.isinf(self[name])]
@@ -88,6 +106,17 @@ class Result(Quantities):
         return notes
 
     def to_dict(self) -> dict[str, Any]:
+        """Plain numbers by group and name, ready for JSON.
+
+        Returns:
+            `marking`, `throughput` and `measures`, and whatever else the engine knows, such as
+            `std`.
+
+        Example:
+            >>> result = pj.exact.steady(pj.example("redundancy", failure=1, repair=2))
+            >>> round(result.to_dict()["marking"]["up"], 6)
+            2.0
+        """
         plain = super().to_dict()
         if self.times is not None:
             plain["times"] = np.asarray(self.times).tolist()
@@ -98,6 +127,16 @@ class Result(Quantities):
         return plain
 
     def table(self) -> Table:
+        """The result as it is printed.
+
+        Returns:
+            A row for each name, or for each time of a transient.
+
+        Example:
+            >>> result = pj.exact.steady(pj.example("redundancy", failure=1, repair=2))
+            >>> result.table().columns
+            ['name', 'kind', 'mean', 'std']
+        """
         if self.times is not None and np.ndim(self.marking) == 2:
             return self._by_time()
         question = "Steady state" if self.times is None else "Transient"
@@ -145,7 +184,21 @@ def _by_name(values: Quantities) -> dict[str, np.ndarray]:
 
 
 def compare(results: Mapping[str, Result]) -> Table:
-    """Results of one net side by side, with a column for each label and its standard error."""
+    """Results of one net side by side.
+
+    Args:
+        results: Steady states, or transients at the same times, by the label of their column.
+
+    Returns:
+        A row for each name. A simulation has a second column, for its standard error.
+
+    Example:
+        >>> net = pj.example("redundancy", failure=1, repair=2)
+        >>> slow = net.with_params(repair=1)
+        >>> table = pj.compare({"now": pj.exact.steady(net), "slow": pj.exact.steady(slow)})
+        >>> table.columns
+        ['name', 'kind', 'now', 'slow']
+    """
     columns: dict[str, Quantities] = {}
     for label, result in results.items():
         first = next(iter(results.values()))
@@ -225,12 +278,32 @@ class Reliability(Tabular):
         return iter(self.keys())
 
     def keys(self) -> list[str]:
-        """The names of the figures held."""
+        """The names of the figures held.
+
+        Returns:
+            Those that `figures[name]` reads.
+
+        Example:
+            >>> net = pj.example("redundancy", failure=1, repair=2)
+            >>> figures = pj.exact.reliability(net, "up >= 1")
+            >>> figures.keys()[:4]
+            ['availability', 'unavailability', 'downtime', 'mttf']
+        """
         curves = [] if self.times is None else ["reliability", "point_availability"]
         return ["availability", "unavailability", "downtime", "mttf", "mut", "mdt", "mtbf", *curves]
 
     def notes(self) -> list[str]:
-        """Sentences printed under the table."""
+        """What a reader of the table should know, such as why a figure is missing.
+
+        Returns:
+            The sentences printed under it.
+
+        Example:
+            >>> net = pj.example("redundancy", failure=1, repair=2)
+            >>> figures = pj.exact.reliability(net, "up >= 1")
+            >>> figures.notes()
+            ["Downtime is in days a year; other times are in the net's own unit."]
+        """
         notes = ["Downtime is in days a year; other times are in the net's own unit."]
         missing = self.missing
         for reason in dict.fromkeys(missing.values()):
@@ -239,7 +312,17 @@ class Reliability(Tabular):
         return notes
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain numbers by name, ready for JSON."""
+        """Plain numbers by name, ready for JSON.
+
+        Returns:
+            Each figure, with `times` and `stderr` if there are any.
+
+        Example:
+            >>> net = pj.example("redundancy", failure=1, repair=2)
+            >>> figures = pj.exact.reliability(net, "up >= 1")
+            >>> round(figures.to_dict()["availability"], 4)
+            0.963
+        """
         plain = {name: np.asarray(self[name]).tolist() for name in self}
         if self.times is not None:
             plain["times"] = np.asarray(self.times).tolist()
@@ -250,6 +333,17 @@ class Reliability(Tabular):
         return plain | ({"missing": self.missing} if self.missing else {})
 
     def table(self) -> Table:
+        """The figures as they are printed.
+
+        Returns:
+            A row for each figure, and for each time of a curve.
+
+        Example:
+            >>> net = pj.example("redundancy", failure=1, repair=2)
+            >>> figures = pj.exact.reliability(net, "up >= 1")
+            >>> figures.table().columns
+            ['name', 'value']
+        """
         columns = {"value": self} | ({} if self.stderr is None else {"stderr": self.stderr})
         batch_axes = np.ndim(self.availability)
         rows: list[list[Cell]] = []

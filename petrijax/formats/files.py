@@ -21,18 +21,47 @@ _WRITERS = {"toml": toml.write, "pnpro": pnpro_writer.write, "pnml": pnml.write}
 
 
 def loads(text: str, net_name: str | None = None, /, **params: Any) -> Net:
-    """The net that `text` describes, in any format that `load` reads."""
+    """The net that a text describes, in any format that `load` reads.
+
+    Args:
+        text: The content of a model file.
+        net_name: Which net to take, where there are several.
+        params: Values in place of the parameters' own.
+
+    Returns:
+        The net.
+
+    Example:
+        >>> net = pj.loads('''
+        ... places = { A = 3, B = 0 }
+        ... transitions.pair = { arcs = "2 A -> B", rate = 0.5 }
+        ... ''')
+        >>> net.incidence.tolist()
+        [[-2], [1]]
+    """
     if not isinstance(text, str):
         raise ModelError(f"loads takes text, got {text!r:.60}; pj.load takes a file's path")
     return _net(tidy(text), None, net_name, params)
 
 
 def load(path: FilePath, net_name: str | None = None, /, **params: Any) -> Net:
-    """The net in a file, with `params` in place of its parameters' values.
+    """The net in a file.
 
     The content tells the format: our TOML, GreatSPN's PNPRO or .net, PIPE's XML, PNML, ANDL or
-    SBML. `net_name` chooses among several nets. Whatever had to be assumed comes as a warning, and
-    stays in the net's `about`.
+    SBML. Whatever had to be assumed comes as a warning, and stays in the net's `about`.
+
+    Args:
+        path: The file. Of GreatSPN's .net and .def, either will do.
+        net_name: Which net to take, where there are several.
+        params: Values in place of the parameters' own.
+
+    Returns:
+        The net. A file that is wrong raises `ModelError`, with the line if it is known.
+
+    Example:
+        >>> pj.save(pj.example("redundancy"), "pumps.toml")
+        >>> pj.load("pumps.toml", n=4).marking.tolist()
+        [4, 0]
     """
     with located(os.fspath(path)):
         text = read_text(path)

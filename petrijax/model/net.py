@@ -74,7 +74,24 @@ class Net(eqx.Module):
         places: Sequence[str] | None = None,
         transitions: Sequence[str] | None = None,
     ) -> "Net":
-        """A net of infinite-server transitions, named P1, P2, ... and T1, T2, ... by default."""
+        """A net of infinite-server transitions, from its matrices.
+
+        Args:
+            pre: The tokens that each transition takes, as places × transitions.
+            post: The tokens that each gives, likewise.
+            marking: The initial tokens in each place.
+            rates: Each transition's rate for one enabling. They may be traced.
+            places: Their names; by default P1, P2, ...
+            transitions: Their names; by default T1, T2, ...
+
+        Returns:
+            The net.
+
+        Example:
+            >>> net = pj.Net.from_matrices([[1, 0], [0, 1]], [[0, 1], [1, 0]], [3, 0], [1.0, 2.0])
+            >>> net.places, net.incidence.tolist()
+            (('P1', 'P2'), [[-1, 1], [1, -1]])
+        """
         tables = tables_from_matrices(pre, post, marking, places, transitions)
         return cls(**tables).with_rates(rates)
 
@@ -136,7 +153,16 @@ class Net(eqx.Module):
     def with_params(self, /, **values: Any) -> "Net":
         """A copy with new values. Rates that use them follow, even after `with_rates`.
 
-        A value may be traced unless it sets an initial marking or an arc weight.
+        Args:
+            values: Numbers by the names of parameters. One may be traced unless it sets an initial
+                marking or an arc weight.
+
+        Returns:
+            The new net; this one is unchanged.
+
+        Example:
+            >>> pj.example("redundancy").with_params(n=5).marking.tolist()
+            [5, 0]
         """
         params, changed = self.params, set()
         for written, value in values.items():
@@ -156,7 +182,20 @@ class Net(eqx.Module):
         )
 
     def with_rates(self, rates: Float[ArrayLike, " transitions"] | Mapping[str, Any]) -> "Net":
-        """A copy with new `rates`: a whole vector, or some of them by name. They may be traced."""
+        """A copy with new rates, in place of the numbers or expressions that gave them.
+
+        Args:
+            rates: A whole vector, or some of them by name. They may be traced. An immediate
+                transition's entry is its weight, and a hazard's is a factor on it.
+
+        Returns:
+            The new net; this one is unchanged.
+
+        Example:
+            >>> net = pj.example("redundancy", failure=1, repair=2)
+            >>> net.with_rates({"mend": 5}).rates.tolist()
+            [1.0, 5.0]
+        """
         named = rates if isinstance(rates, Mapping) else set(self.transitions)
         is_named = np.array([name in named for name in self.transitions], dtype=float)
         return self._with(
@@ -165,12 +204,34 @@ class Net(eqx.Module):
         )
 
     def compile(self, *, throw: bool = True) -> CompiledNet:
-        """The pure functions and arrays that the engines share."""
+        """The pure functions and arrays that the engines share.
+
+        Args:
+            throw: Whether a traced value that no engine could use, such as a negative rate, raises
+                when it is computed, or else gives NaN.
+
+        Returns:
+            The static wiring with the arrays. Its `at(marking)` gives enabling, rates and measures.
+
+        Example:
+            >>> net = pj.example("redundancy", failure=1, repair=2)
+            >>> net.compile().at(np.array([2, 1])).rates().tolist()
+            [2.0, 2.0]
+        """
         warn_of_single_precision()
         return check_values(self._arrays(), self.declaration, throw=throw)
 
     def to_dict(self) -> dict[str, Any]:
-        """The tables of this net's model file: `Net(**net.to_dict())` is the same net."""
+        """The tables of this net's model file.
+
+        Returns:
+            Plain values that may be edited. `Net(**net.to_dict())` is the same net.
+
+        Example:
+            >>> tables = pj.example("redundancy").to_dict()
+            >>> tables["transitions"]["mend"]
+            {'arcs': 'down -> up', 'rate': 'repair'}
+        """
         if is_traced(self):
             raise ModelError("a net cannot be written out while its values are traced")
         rates = self._arrays().rates.tolist()
@@ -186,7 +247,15 @@ class Net(eqx.Module):
         return to_document(self.declaration, params, laws)
 
     def to_dot(self) -> str:
-        """The net's picture in Graphviz's DOT language; `pj.plot.draw` writes it to a file."""
+        """The net's picture, which `pj.plot.draw` writes to a file.
+
+        Returns:
+            Text in Graphviz's DOT language.
+
+        Example:
+            >>> pj.example("redundancy").to_dot().startswith("digraph")
+            True
+        """
         return drawing.to_dot(self.declaration, self._layout, self._arrays().levels.tolist())
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:

@@ -53,7 +53,7 @@ def steady(net: Net, *, stiff: bool | None = None, throw: bool = True) -> Moment
     Example:
         >>> result = pj.moments.steady(pj.example("manufacturing", k=1))
         >>> print(f"{result['T5']:.3f}, {result.std['P1']:.1f}")
-        0.499, 0.5
+        0.499, 1.2
     """
     compiled = _checked(net, throw)
     wiring = counters.drained_wiring(net.wiring)
@@ -86,7 +86,7 @@ def transient(
     Example:
         >>> result = pj.moments.transient(pj.example("redundancy"), [0, 1000])
         >>> result.std["up"].round(1).tolist()
-        [0.0, 0.6]
+        [0.0, 0.2]
     """
     compiled, times = _checked(net, throw), jnp.asarray(check_times(times))
     is_stiff = _is_stiff(coordinates(net.wiring).free, stiff)

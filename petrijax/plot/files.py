@@ -16,14 +16,39 @@ if TYPE_CHECKING:
 
 
 def draw(net: Net, path: FilePath) -> None:
-    """Write the net's picture, as DOT, SVG or PNG by the file's extension."""
+    """Write the net's picture to a file.
+
+    Args:
+        net: The net, which is shown in its initial marking.
+        path: A name that ends in .dot, .gv, .svg or .png. The last two need pygraphviz.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> from pathlib import Path
+        >>> pj.plot.draw(pj.example("redundancy"), "net.dot")
+        >>> Path("net.dot").read_text().startswith("digraph")
+        True
+    """
     kind = _kind(path, ("dot", "gv", "svg", "png"))
     dot = net.to_dot()
     write_whole(path, dot if kind in ("dot", "gv") else drawing.render(dot, kind))
 
 
 def chart_format(path: FilePath) -> str:
-    """The format in which `save` would write this file; it raises if `save` could not."""
+    """Check that `save` could write a file, before a long computation.
+
+    Args:
+        path: The name of the file.
+
+    Returns:
+        "png", "svg" or "pdf". Another extension, or a missing folder, raises `ModelError`.
+
+    Example:
+        >>> pj.plot.chart_format("chart.SVG")
+        'svg'
+    """
     require("matplotlib", extra="plot")
     if not Path(path).parent.is_dir():
         raise ModelError(f"{os.fspath(path)}: cannot be written: its folder does not exist")
@@ -31,7 +56,22 @@ def chart_format(path: FilePath) -> str:
 
 
 def save(ax: "Axes", path: FilePath) -> None:
-    """Write a chart, as PNG, SVG or PDF by the file's extension."""
+    """Write a chart to a file.
+
+    Args:
+        ax: The axes that a chart returned. Their whole figure is written.
+        path: A name that ends in .png, .svg or .pdf.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> from pathlib import Path
+        >>> result = pj.exact.steady(pj.example("redundancy", failure=1, repair=2))
+        >>> pj.plot.save(pj.plot.steady(result), "chart.svg")
+        >>> Path("chart.svg").exists()
+        True
+    """
     picture = io.BytesIO()
     figure = ax.get_figure(root=True)
     assert figure is not None

@@ -27,8 +27,8 @@ class Cone:
     def rays(self, limit: int) -> Rows | None:
         """The solutions of minimal support, or `None` if finding them takes over `limit` vectors.
 
-        This is the double description method: it starts from the kernel's basis, whose free
-        entries are not negative, and cuts with the sign of one more entry at a time.
+        This is the double description method (Motzkin et al., 1953). It starts from the kernel's
+        basis, whose free entries are not negative, and cuts with the sign of one more at a time.
         """
         rays, signs = self.kernel, np.sign(self.kernel).astype(np.int8)
         is_cut, comparisons = self._free.copy(), 8 * max(limit, QUICK_LIMIT) ** 2

@@ -70,9 +70,18 @@ class Region:
         return not solution.success
 
     def contains(self, marking: Any) -> bool:
-        """Whether a marking lies here: a vector, tokens by name, or a steady-state result.
+        """Whether a marking lies in this region, or on its border.
 
-        It must not be negative, and must hold the same P-semiflows as the initial marking.
+        Args:
+            marking: A vector, tokens by name, or a steady-state result.
+
+        Returns:
+            False also if it is negative, or its P-semiflows differ from the initial marking's.
+
+        Example:
+            >>> net = pj.example("julvez")
+            >>> pj.structure.region_of(net).contains(net.marking)
+            True
         """
         tokens = _read_marking(self._net, marking)
         is_least = _least_inputs(self._net, tokens)
@@ -91,7 +100,20 @@ class Region:
 
 
 def regions(net: Net, *, containing: Any = None) -> Iterator[Region]:
-    """The regions one at a time, empty ones included; or just those `containing` a marking."""
+    """The regions of the marking space, in each of which the continuous net is linear.
+
+    Args:
+        net: The net.
+        containing: A marking, for just the regions that hold it. A vector, tokens by name, or a
+            steady-state result.
+
+    Returns:
+        The regions one at a time, since they may be exponentially many. Empty ones are included.
+
+    Example:
+        >>> [region.critical for region in pj.structure.regions(pj.example("julvez"))]
+        [True, False, False, False]
+    """
     is_open = net.pre.T > 0
     if containing is not None:
         tokens = _read_marking(net, containing)
@@ -107,12 +129,36 @@ def regions(net: Net, *, containing: Any = None) -> Iterator[Region]:
 
 
 def region_count(net: Net) -> int:
-    """The number of regions, empty ones included."""
+    """The number of regions, found without listing them.
+
+    Args:
+        net: The net.
+
+    Returns:
+        The product of the transitions' numbers of input places. Empty regions are counted.
+
+    Example:
+        >>> pj.structure.region_count(pj.example("julvez"))
+        4
+    """
     return math.prod(len(rule.inputs) or 1 for rule in net.wiring.rules)
 
 
 def region_of(net: Net, marking: Any = None) -> Region:
-    """The region of a marking, by default the initial one. On a border the first place is taken."""
+    """The region in which a marking lies.
+
+    Args:
+        net: The net.
+        marking: A vector, tokens by name, or a steady-state result. By default the initial marking.
+
+    Returns:
+        The region; on a border, the one with the earlier place. A marking in none raises
+        `ModelError`.
+
+    Example:
+        >>> pj.structure.region_of(pj.example("julvez"))
+        Region(P1 -> T1, P4 -> T2, P2 -> T3, P3 -> T4)
+    """
     for region in regions(net, containing=net.marking if marking is None else marking):
         return region
     raise ModelError(

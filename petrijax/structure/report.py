@@ -41,7 +41,16 @@ class Summary:
     initial_region: Region
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, ready for JSON. Semiflows are rows over `places` or `transitions`."""
+        """Plain values, ready for JSON.
+
+        Returns:
+            The fields by name. Semiflows are rows over `places` or `transitions`.
+
+        Example:
+            >>> found = pj.structure.summary(pj.example("julvez"))
+            >>> found.to_dict()["t_semiflows"]
+            [[1, 1, 1, 1]]
+        """
         return {
             "places": list(self.net.places),
             "transitions": list(self.net.transitions),
@@ -56,6 +65,16 @@ class Summary:
         }
 
     def table(self) -> Table:
+        """The summary as it is printed.
+
+        Returns:
+            A row for each property, and for each of the first semiflows and regions.
+
+        Example:
+            >>> found = pj.structure.summary(pj.example("julvez"))
+            >>> found.table().rows[0]
+            ['places', '5']
+        """
         net = self.net
         classes = {
             "conservative": self.conservative,
@@ -96,7 +115,19 @@ class Summary:
 
 
 def summary(net: Net) -> Summary:
-    """The net's structure, in seconds even where its semiflows or regions are too many to list."""
+    """The net's structure, in seconds even where its semiflows or regions are too many to list.
+
+    Args:
+        net: The net.
+
+    Returns:
+        Its classes, semiflows and regions, which print as a table.
+
+    Example:
+        >>> found = pj.structure.summary(pj.example("julvez"))
+        >>> found.conservative, found.region_count
+        (True, 4)
+    """
     count = region_count(net)
     return Summary(
         net=net,

@@ -15,8 +15,18 @@ _LIMIT = 20_000
 def p_semiflows(net: Net, *, limit: int = _LIMIT) -> Int[np.ndarray, "semiflows places"]:
     """The minimal weightings y ≥ 0 of the places that no firing changes: y @ incidence = 0.
 
-    Rows are sorted and in lowest terms. They are `int64`, or Python's integers if one is too
-    large. There may be exponentially many: a search past `limit` vectors raises `AnalysisError`.
+    Args:
+        net: The net, of which only the input and output arcs count.
+        limit: The most vectors that the search may hold. There can be exponentially many semiflows,
+            and past it `AnalysisError` is raised.
+
+    Returns:
+        A row for each, sorted and in lowest terms: `int64`, or Python's integers if one is too
+        large.
+
+    Example:
+        >>> pj.structure.p_semiflows(pj.example("julvez")).tolist()
+        [[0, 0, 0, 1, 1], [1, 1, 2, 1, 0]]
     """
     return _minimal(place_cone(net.wiring), limit, "P")
 
@@ -24,31 +34,83 @@ def p_semiflows(net: Net, *, limit: int = _LIMIT) -> Int[np.ndarray, "semiflows 
 def t_semiflows(net: Net, *, limit: int = _LIMIT) -> Int[np.ndarray, "semiflows transitions"]:
     """The minimal firing counts x ≥ 0 that restore a marking: incidence @ x = 0.
 
-    The rows and `limit` are as in `p_semiflows`.
+    Args:
+        net: The net, of which only the input and output arcs count.
+        limit: The most vectors that the search may hold. There can be exponentially many semiflows,
+            and past it `AnalysisError` is raised.
+
+    Returns:
+        A row for each, sorted and in lowest terms: `int64`, or Python's integers if one is too
+        large.
+
+    Example:
+        >>> pj.structure.t_semiflows(pj.example("julvez")).tolist()
+        [[1, 1, 1, 1]]
     """
     return _minimal(transition_cone(net.wiring), limit, "T")
 
 
 def conservation_laws(net: Net) -> Int[np.ndarray, "laws places"]:
-    """Independent rows that span the P-semiflows, found without listing those.
+    """A basis of the space that the P-semiflows span, found without listing those.
 
-    There is at most one for each place, and their entries may be negative.
+    Args:
+        net: The net, of which only the input and output arcs count.
+
+    Returns:
+        Independent rows, at most one for each place. Their entries may be negative.
+
+    Example:
+        >>> pj.structure.conservation_laws(pj.example("redundancy")).tolist()
+        [[1, 1]]
     """
     return as_integers(place_cone(net.wiring).span)
 
 
 def is_conservative(net: Net) -> bool:
-    """Whether the P-semiflows cover every place, which bounds the net from any marking."""
+    """Whether the net is conservative, which bounds it from any marking.
+
+    Args:
+        net: The net, of which only the input and output arcs count.
+
+    Returns:
+        Whether the P-semiflows cover every place.
+
+    Example:
+        >>> pj.structure.is_conservative(pj.example("jackson"))
+        False
+    """
     return bool(place_cone(net.wiring).support.all())
 
 
 def is_consistent(net: Net) -> bool:
-    """Whether the T-semiflows cover every transition."""
+    """Whether the net is consistent, as it must be to be both live and bounded.
+
+    Args:
+        net: The net, of which only the input and output arcs count.
+
+    Returns:
+        Whether the T-semiflows cover every transition.
+
+    Example:
+        >>> pj.structure.is_consistent(pj.example("sir"))
+        False
+    """
     return bool(transition_cone(net.wiring).support.all())
 
 
 def is_mono_t_semiflow(net: Net) -> bool:
-    """Whether the net is conservative and its only minimal T-semiflow covers every transition."""
+    """Whether the arcs alone fix the ratios of the net's long-run throughputs.
+
+    Args:
+        net: The net, of which only the input and output arcs count.
+
+    Returns:
+        Whether it is conservative, and its only minimal T-semiflow covers every transition.
+
+    Example:
+        >>> pj.structure.is_mono_t_semiflow(pj.example("julvez"))
+        True
+    """
     # A positive solution could be moved to a second minimal one along any other solution.
     is_single = len(transition_cone(net.wiring).kernel) == 1
     return is_single and is_consistent(net) and is_conservative(net)

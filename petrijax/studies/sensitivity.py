@@ -58,7 +58,16 @@ class Sensitivities(Tabular):
         return {each.name: each.stderr for each in self._effects} if self.engine == "sim" else None
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain numbers, ready for JSON."""
+        """Plain numbers, ready for JSON.
+
+        Returns:
+            The `quantity`, its `value`, and under `sensitivities` a row for each name.
+
+        Example:
+            >>> ranking = pj.sensitivities(pj.example("redundancy", n=1), "available")
+            >>> ranking.to_dict()["quantity"]
+            'available'
+        """
         table = self.table()
         rows = [dict(zip(table.columns, row, strict=True)) for row in table.rows]
         return {"quantity": self.quantity, "value": self.value, "sensitivities": rows}

@@ -72,7 +72,16 @@ class Sweep(Tabular):
         return iter(self.quantities)
 
     def keys(self) -> list[str]:
-        """The names that can be read, so that `dict(sweep)` works."""
+        """The names that can be read, so that `dict(sweep)` works.
+
+        Returns:
+            The quantities that were kept.
+
+        Example:
+            >>> swept = pj.sweep(pj.example("redundancy"), {"n": [1, 2, 3]}, quantities="up")
+            >>> swept.keys()
+            ['up']
+        """
         return list(self)
 
     def __repr__(self) -> str:
@@ -85,7 +94,16 @@ class Sweep(Tabular):
         return self._table(self._plan.columns, list(self._rows()))
 
     def head(self) -> Table:
-        """The first rows, which are what is printed."""
+        """The first rows, which are what is printed.
+
+        Returns:
+            A table of them, with a note if there are more.
+
+        Example:
+            >>> swept = pj.sweep(pj.example("redundancy"), {"n": [1, 2, 3]}, quantities="up")
+            >>> len(swept.head().rows)
+            3
+        """
         rows = list(itertools.islice(self._rows(), _ROWS_SHOWN))
         total = self._plan.size * self._plan.point_shape[0]
         notes = [f"These are {len(rows)} of {total:,} rows; CSV has all."] * (total > len(rows))
@@ -96,12 +114,30 @@ class Sweep(Tabular):
         return "".join(self.csv_pieces())
 
     def csv_pieces(self) -> Iterator[str]:
-        """The CSV text, a few rows at a time."""
+        """The CSV text a few rows at a time, so that a large sweep need not be held as text.
+
+        Returns:
+            The header, and then pieces of whole lines.
+
+        Example:
+            >>> swept = pj.sweep(pj.example("redundancy"), {"n": [1, 2, 3]}, quantities="up")
+            >>> print(next(swept.csv_pieces()), end="")
+            n,up,error
+        """
         yield csv_text([self._plan.columns])
         yield from (csv_text(self._plan.rows(batch)) for batch in self._batches())
 
     def to_dict(self) -> dict[str, Any]:
-        """The grid, and the table's rows by column name, ready for JSON."""
+        """Plain numbers, ready for JSON.
+
+        Returns:
+            The `engine`, the `grid`, and the `rows` with their cells by column name.
+
+        Example:
+            >>> swept = pj.sweep(pj.example("redundancy"), {"n": [1, 2, 3]}, quantities="up")
+            >>> swept.to_dict()["grid"]
+            {'n': [1.0, 2.0, 3.0]}
+        """
         return {
             "engine": self._plan.question.engine,
             "grid": {name: values.tolist() for name, values in self.grid.items()},
@@ -168,7 +204,7 @@ def sweep(
     Returns:
         The answers, as a table and as an array over the grid for each name.
 
-    >>> swept = pj.sweep(pj.example("redundancy", n=1), {"repair": [0.1, 0.2]})
+    >>> swept = pj.sweep(pj.example("redundancy", n=1), {"repair": [1e-4, 2e-4]})
     >>> swept["available"].round(3).tolist()
     [0.87, 0.93]
     """

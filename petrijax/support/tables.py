@@ -70,11 +70,29 @@ class Table:
         )
 
     def to_csv(self) -> str:
-        """The header and rows, with numbers in full precision."""
+        """The table as CSV, with no text that a spreadsheet could take for a formula.
+
+        Returns:
+            The header and rows, with numbers in full precision.
+
+        Example:
+            >>> table = pj.Table("Stock", ["part", "count"], [["bolt", 3]])
+            >>> table.to_csv().splitlines()
+            ['part,count', 'bolt,3']
+        """
         return csv_text([self.columns, *self.rows])
 
     def to_pandas(self) -> Any:
-        """The rows as a `pandas.DataFrame`."""
+        """The table as a data frame, for which pandas must be installed.
+
+        Returns:
+            A `pandas.DataFrame` with the same rows and columns.
+
+        Example:
+            >>> table = pj.Table("Stock", ["part", "count"], [["bolt", 3]])
+            >>> table.to_pandas()["count"].tolist()
+            [3]
+        """
         return require("pandas", extra="plot").DataFrame(self.rows, columns=list(self.columns))
 
     def _text_columns(self) -> list[bool]:
@@ -86,7 +104,16 @@ class Tabular(eqx.Module):
 
     @abc.abstractmethod
     def table(self) -> Table:
-        """What is printed."""
+        """What is printed.
+
+        Returns:
+            A title, columns, rows and notes.
+
+        Example:
+            >>> result = pj.exact.steady(pj.example("redundancy", failure=1, repair=2))
+            >>> result.table().title
+            'Steady state (exact)'
+        """
 
     def __repr__(self) -> str:
         return eqx.tree_pformat(self) if is_traced(self) else repr(self.table())
@@ -95,11 +122,29 @@ class Tabular(eqx.Module):
         return self.table()._repr_html_()
 
     def to_csv(self) -> str:
-        """The table as CSV text."""
+        """The table as CSV.
+
+        Returns:
+            The header and rows, with numbers in full precision.
+
+        Example:
+            >>> result = pj.exact.steady(pj.example("redundancy", failure=1, repair=2))
+            >>> result.to_csv().splitlines()[0]
+            'name,kind,mean,std'
+        """
         return self.table().to_csv()
 
     def to_pandas(self) -> Any:
-        """The table as a `pandas.DataFrame`."""
+        """The table as a data frame, for which pandas must be installed.
+
+        Returns:
+            A `pandas.DataFrame` with the same rows and columns.
+
+        Example:
+            >>> result = pj.exact.steady(pj.example("redundancy", failure=1, repair=2))
+            >>> result.to_pandas()["name"].tolist()
+            ['up', 'down', 'fail', 'mend', 'available']
+        """
         return self.table().to_pandas()
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from petrijax.errors import ModelError
-from petrijax.plot.canvas import Z95, Selection, axes, chosen, curve, legend, line_style, literals
+from petrijax.plot.axes import Z95, Selection, axes, chosen, curve, legend, line_style, literals
 from petrijax.results import Reliability, Result
 from petrijax.sim import Paths
 
@@ -17,7 +17,21 @@ Results = Result | Mapping[str, Result]  # one, or several by label
 
 
 def steady(results: Results, names: Selection = None, *, ax: "Axes | None" = None) -> "Axes":
-    """Bars of steady states side by side, with the 95% intervals of simulated ones."""
+    """Bars of steady states side by side, with the 95% intervals of simulated ones.
+
+    Args:
+        results: One steady state, or several of one net by label.
+        names: The places, transitions or measures to show; by default the first 20 places.
+        ax: Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = pj.exact.steady(pj.example("redundancy", failure=1, repair=2))
+        >>> [round(float(bar.get_height()), 6) for bar in pj.plot.steady(result).patches]
+        [2.0, 1.0]
+    """
     labelled = _labelled(results, has_times=False)
     shown = chosen(next(iter(labelled.values())), names)
     ax = axes(ax, ylabel="long-run mean", width=max(6.4, 2 + 0.14 * len(shown) * len(labelled)))
@@ -39,7 +53,23 @@ def transient(
     band: Literal["interval", "std"] = "interval",
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Means over time. The band is a simulation's 95% interval, or one standard deviation."""
+    """Means over time, each with a band.
+
+    Args:
+        results: One transient, or several of one net by label.
+        names: The places, transitions or measures to show; by default the first 20 places.
+        band: "interval" for a simulation's 95% interval, or "std" for one standard deviation.
+        ax: Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> net = pj.example("redundancy", failure=1, repair=2)
+        >>> result = pj.exact.transient(net, np.linspace(0, 2, 21))
+        >>> pj.plot.transient(result, "up", band="std").get_ylabel()
+        'mean ± standard deviation'
+    """
     if band not in ("interval", "std"):
         raise ModelError(f"band must be 'interval' or 'std', got {band!r}")
     labelled = _labelled(results, has_times=True)
@@ -56,7 +86,20 @@ def transient(
 
 
 def reliability(result: Reliability, *, ax: "Axes | None" = None) -> "Axes":
-    """R(t) and A(t), with the 95% intervals of simulated ones."""
+    """R(t) and A(t), with the 95% intervals of simulated ones.
+
+    Args:
+        result: What `reliability` of an engine gave when it was asked for `times`.
+        ax: Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> net = pj.example("redundancy", failure=1, repair=2)
+        >>> len(pj.plot.reliability(pj.exact.reliability(net, "up >= 1", [0, 1, 2])).lines)
+        2
+    """
     if result.times is None:
         raise ModelError("R(t) and A(t) can be plotted only for a result with times")
     ax = axes(ax, "time", "probability")
@@ -71,7 +114,22 @@ def reliability(result: Reliability, *, ax: "Axes | None" = None) -> "Axes":
 def paths(
     result: Paths, names: Selection = None, *, replicas: int = 5, ax: "Axes | None" = None
 ) -> "Axes":
-    """The paths of the first `replicas`, with a colour for each name."""
+    """Single runs of a simulation, with a colour for each name.
+
+    Args:
+        result: What `pj.sim.paths` gave.
+        names: The places, transitions or measures to show; by default the first 20 places.
+        replicas: How many runs to show, from the first.
+        ax: Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> runs = pj.sim.paths(pj.example("redundancy"), np.linspace(0, 1e5, 50), key=0)
+        >>> len(pj.plot.paths(runs, "up", replicas=3).lines)
+        3
+    """
     ax = axes(ax, "time")
     order, handles = np.argsort(result.times), {}
     for i, name in enumerate(chosen(result, names)):
@@ -84,7 +142,22 @@ def paths(
 
 
 def distribution(results: Results, place: str, *, ax: "Axes | None" = None) -> "Axes":
-    """The long-run probability of each number of tokens in a place."""
+    """The long-run probability of each number of tokens in a place.
+
+    Args:
+        results: One steady state, or several by label: exact ones, or simulated with
+            `distribution=`.
+        place: The place's name.
+        ax: Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = pj.exact.steady(pj.example("redundancy", failure=1, repair=2))
+        >>> len(pj.plot.distribution(result, "up").patches)
+        4
+    """
     labelled = _labelled(results, has_times=False)
     ax = axes(ax, f"tokens in {place}", "probability")
     width, handles = 0.8 / len(labelled), {}

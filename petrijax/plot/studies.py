@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from petrijax.errors import ModelError
-from petrijax.plot.canvas import MOST_NAMES, Z95, Selection, axes, curve, legend, literals
+from petrijax.plot.axes import MOST_NAMES, Z95, Selection, axes, curve, legend, literals
 from petrijax.studies import Sensitivities, Sweep
 
 if TYPE_CHECKING:
@@ -16,7 +16,20 @@ if TYPE_CHECKING:
 
 
 def history(fit: "DescentFit | Calibration", *, ax: "Axes | None" = None) -> "Axes":
-    """The loss at each step of a descent."""
+    """The loss at each step of a descent.
+
+    Args:
+        fit: What `pj.fit.speeds` or `pj.fit.params` gave.
+        ax: Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> fit = pj.fit.params(pj.example("redundancy", n=1), {"available": 0.9}, "repair")
+        >>> pj.plot.history(fit).get_ylabel()
+        'loss'
+    """
     if not hasattr(fit, "history"):
         raise ModelError("only a fit by descent has a history")
     ax = axes(ax, "step", "loss")
@@ -29,7 +42,20 @@ def history(fit: "DescentFit | Calibration", *, ax: "Axes | None" = None) -> "Ax
 
 
 def sensitivities(result: Sensitivities, *, ax: "Axes | None" = None) -> "Axes":
-    """The elasticities as bars, the largest on top."""
+    """The elasticities as bars, the largest on top.
+
+    Args:
+        result: What `pj.sensitivities` gave.
+        ax: Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ranking = pj.sensitivities(pj.example("redundancy", n=1), "available")
+        >>> pj.plot.sensitivities(ranking).get_xlabel()
+        'elasticity of available'
+    """
     names = list(result.elasticities)[:MOST_NAMES]
     ax = axes(ax, f"elasticity of {result.quantity}")
     errors = result.stderr and [Z95 * result.stderr[name] for name in names]
@@ -43,7 +69,18 @@ def sensitivities(result: Sensitivities, *, ax: "Axes | None" = None) -> "Axes":
 def sweep(result: Sweep, names: Selection = None, *, ax: "Axes | None" = None) -> "Axes":
     """Quantities against the sweep's longest axis, with a curve for each value of the others.
 
-    Without `names` it shows as many of the first quantities as can be told apart.
+    Args:
+        result: What `pj.sweep` gave.
+        names: The quantities to show; by default as many of the first as can be told apart.
+        ax: Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> swept = pj.sweep(pj.example("redundancy"), {"n": [1, 2, 3]}, quantities="up")
+        >>> pj.plot.sweep(swept).get_xlabel()
+        'n'
     """
     grid = [*result.grid.items(), *([] if result.times is None else [("time", result.times)])]
     along = max(range(len(grid)), key=lambda axis: len(grid[axis][1]))
