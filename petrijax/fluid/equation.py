@@ -1,7 +1,6 @@
 """The continuous net as a differential equation, and the ways in which solving it can fail."""
 
 from dataclasses import replace
-from functools import lru_cache
 
 import equinox as eqx
 import jax
@@ -10,16 +9,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from petrijax import ode
+from petrijax.fluid import counters
 from petrijax.fluid.conflicts import conflicts
 from petrijax.fluid.immediate import share
+from petrijax.fluid.seeds import seeds
 from petrijax.fluid.vanishing import tangible
 from petrijax.model import CompiledNet, Wiring
+from petrijax.model.boundedness import open_counters
 from petrijax.support.arithmetic import rounding
 
 Marking = Float[Array, " places"]
 Speeds = Float[Array, " transitions"]
-
-_OTHER_ENGINES = "use pj.exact or pj.sim (--engine exact or sim)"
 
 
 class ContinuousNet(ode.System):
@@ -37,12 +37,23 @@ class ContinuousNet(ode.System):
         return self.net.wiring.incidence
 
     @property
+    def amounts(self) -> Bool[np.ndarray, " places"]:
+        # What an immediate transition leaves in a place that it empties is only rounding error.
+        wiring = self.net.wiring
+        return wiring.incidence[:, wiring.is_immediate].min(axis=1, initial=0) >= 0
+
+    @property
+    def seeds(self) -> Bool[np.ndarray, " places"]:
+        return seeds(self.net.wiring) & self.amounts
+
+    @property
     def start(self) -> Marking:
         return jnp.asarray(self.net.marking, float)
 
     def with_speeds(self, speeds: Speeds) -> "ContinuousNet":
         return replace(self, net=replace(self.net, rates=speeds), is_dry=None)
 
+    @ode.full_precision
     def flows(self, y: Marking) -> Float[Array, " transitions"]:
         flows = self.timed_flows(y)
         if not self.net.wiring.immediate:
@@ -72,12 +83,30 @@ class ContinuousNet(ode.System):
             faults |= (self._overdraws(y) | self._runs_backwards(y)).any()
         return ~faults
 
+    def switches(self, points: Float[Array, "3 places"], velocity: Marking) -> ode.Switches | None:
+        found, is_immediate = (
+            ode.find_switches(self.net, points, velocity),
+            self.net.wiring.is_immediate,
+        )
+        if found is None or not is_immediate.any():
+            return found
+        # An immediate transition carries about as much as the timed ones bring it.
+        usual = jax.lax.stop_gradient(jnp.abs(self.timed_flows(points[0])).sum())
+        return found._replace(hidden=found.hidden * jnp.where(is_immediate, usual, 1))
+
+    @ode.full_precision
     def limit(self, marking: Marking, known: ode.Outcome | None = None) -> ode.Outcome:
-        """Where the net comes to rest, starting from `marking`. See `ode.limit`."""
-        # Hazards bring the oscillations and narrow basins that a rough path could miss.
-        is_tame = not hazards(self.net.wiring).any()
+        """Where the net comes to rest, starting from `marking`. See `ode.limit`.
+
+        A place that only counts, and never stops, is infinite there.
+        """
+        # Hazards and guards bring the oscillations and narrow basins that a rough path could miss.
+        is_tame = not any(rule.law or rule.guard for rule in self.net.wiring.rules)
         marking = self.tangible(marking)
-        return ode.limit(self._starting_from(marking), marking, rough_first=is_tame, known=known)
+        system = self._starting_from(marking)
+        if endless := tuple(np.flatnonzero(open_counters(self.net.wiring)).tolist()):
+            return counters.limit(system, endless, marking, known, rough_first=is_tame)
+        return ode.limit(system, marking, rough_first=is_tame, known=known)
 
     def trajectory(
         self, marking: Marking, times: Float[Array, " times"]
@@ -91,18 +120,21 @@ class ContinuousNet(ode.System):
         is_needed = self.may_start_vanishing and self.net.wiring.immediate
         return tangible(self.net, marking) if is_needed else marking
 
+    @ode.full_precision
     def failures(self, outcome: ode.Outcome) -> Bool[Array, " failures"]:
         """A flag for each of the `failure_messages`."""
-        y, status = jax.lax.stop_gradient(outcome.state), outcome.status
-        refused = status == ode.Status.REFUSED
+        equation, y = jax.lax.stop_gradient((self, outcome.state))
+        y, status = jnp.where(jnp.isposinf(y), 0, y), outcome.status
+        is_culprit, refused = jnp.arange(len(y)) == outcome.culprit, status == ode.Status.REFUSED
+        blaming = ode.Status.UNBOUNDED, ode.Status.UNDERFLOW, ode.Status.UNSTABLE
         return jnp.concatenate(
             [
-                self._immediate_faults(y),
-                (status == ode.Status.UNBOUNDED) & (y == y.max(initial=0)),
-                ~jnp.isfinite(self.timed_flows(y)),
-                ~jnp.isfinite(self.flows(y)).all()[None],
-                refused & self._overdraws(y),
-                refused & self._runs_backwards(y),
+                equation._immediate_faults(y),
+                *((status == each) & is_culprit for each in blaming),
+                ~jnp.isfinite(equation.timed_flows(y)),
+                refused & equation._overdraws(y),
+                refused & equation._runs_backwards(y),
+                (status == ode.Status.OUT_OF_STEPS) & is_culprit,
                 (status != ode.Status.SOLVED)[None],
             ]
         )
@@ -112,9 +144,10 @@ class ContinuousNet(ode.System):
 
         def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             is_dry, _ = carry
-            is_fed = ~((wiring.pre > 0) & is_dry[:, None]).any(axis=0) & (equation.net.rates > 0)
-            # A hazard need not vanish with its input places; try it in some other marking.
-            may_flow = is_fed | (equation.timed_flows(jnp.where(is_dry, 0, np.e)) != 0)
+            may_flow = ~((wiring.pre > 0) & is_dry[:, None]).any(axis=0) & (equation.net.rates > 0)
+            if hazards(wiring).any():
+                # A hazard need not vanish with its input places; try it in some other marking.
+                may_flow |= equation.timed_flows(jnp.where(is_dry, 0, np.e)) != 0
             is_filled = is_dry & ((wiring.incidence != 0) & may_flow[None, :]).any(axis=1)
             return is_dry & ~is_filled, is_filled.any()
 
@@ -122,79 +155,30 @@ class ContinuousNet(ode.System):
         return replace(self, is_dry=jax.lax.while_loop(lambda carry: carry[1], spread, start)[0])
 
     def _immediate_faults(self, y: Marking) -> Bool[Array, " faults"]:
-        """The immediate transitions with a bad weight, then those that fire without end."""
+        """Flags for bad weights, for transitions that never stop, and for unsolved loops."""
         if not self.net.wiring.immediate:
             return jnp.zeros(0, bool)
-        sharing = share(self.net, y, self.timed_flows(y))
-        return jnp.concatenate([sharing.has_bad_weight, sharing.is_trapped])
+        timed = self.timed_flows(y)
+        sharing = share(self.net, y, timed)
+        is_unsolved = jnp.isnan(sharing.flows).any() & jnp.isfinite(timed).all()
+        return jnp.concatenate([sharing.has_bad_weight, sharing.is_trapped, is_unsolved[None]])
 
     def _overdraws(self, y: Marking) -> Bool[Array, " transitions"]:
         """Which transitions go on taking from a place that has run dry."""
+        if not hazards(self.net.wiring).any():
+            return jnp.zeros(len(self.net.rates), bool)
         change = jnp.asarray(self.directions, float) * self.flows(y)[None, :]
         is_overdrawn = (y <= 0) & (change.sum(axis=1) < -rounding() * jnp.abs(change).sum(axis=1))
         return hazards(self.net.wiring) & (is_overdrawn[:, None] & (change < 0)).any(axis=0)
 
     def _runs_backwards(self, y: Marking) -> Bool[Array, " transitions"]:
         """Which hazards are negative by more than an error in the marking could explain."""
-        flows, slopes = ode.flows_and_slopes(self, y)
+        if not hazards(self.net.wiring).any():
+            return jnp.zeros(len(self.net.rates), bool)
+        slopes = jnp.nan_to_num(jax.jacfwd(self.timed_flows)(y), posinf=0, neginf=0)
         margin = rounding() ** 0.5 * jnp.abs(slopes) @ (1 + jnp.abs(y))
-        return hazards(self.net.wiring) & (flows < -margin)
+        return hazards(self.net.wiring) & (self.timed_flows(y) < -margin)
 
 
 def hazards(wiring: Wiring) -> Bool[np.ndarray, " transitions"]:
     return np.array([rule.kind == "hazard" for rule in wiring.rules], bool)
-
-
-@lru_cache(maxsize=64)
-def failure_messages(wiring: Wiring, *, is_steady: bool) -> list[str]:
-    places, transitions = wiring.names.places, wiring.names.transitions
-    inputs = [
-        " or ".join(repr(places[place]) for place, tokens in rule.changes if tokens < 0)
-        for rule in wiring.rules
-    ]
-    if is_steady:
-        unbounded = "so the continuous net never settles; use a transient, or bound the place"
-        unfinished = (
-            "the continuous net never settles: it oscillates, or chatters at a jump in a hazard; "
-            f"look at pj.fluid.transient, or for long-run means {_OTHER_ENGINES}"
-        )
-    else:
-        unbounded = "and becomes too large before the last time; ask for earlier times"
-        unfinished = (
-            "the continuous net cannot be followed to the last time: it oscillates too often, or "
-            f"chatters at a jump in a hazard; ask for earlier times, or {_OTHER_ENGINES}"
-        )
-    immediate = [transitions[index] for index in wiring.immediate]
-    return [
-        *(
-            f"the weight of transition {name!r} is negative or not a finite number in a marking "
-            "that the continuous net reaches; write it as max(0, ...), or add a guard"
-            for name in immediate
-        ),
-        *(
-            f"immediate transition {name!r} fires without end in the continuous net, so no time "
-            "passes: a timeless trap. Make a transition of its loop timed. If only fractions of "
-            f"tokens enable the whole loop at once, {_OTHER_ENGINES}"
-            for name in immediate
-        ),
-        *(f"place {name!r} grows without bound, {unbounded}" for name in places),
-        *(
-            f"the flow of transition {name!r} is not a finite number in a marking that the "
-            "continuous net reaches; check its rate or hazard"
-            for name in transitions
-        ),
-        "the loops among the immediate transitions give them no definite flows in a marking that "
-        f"the continuous net reaches; make one of them timed, or {_OTHER_ENGINES}",
-        *(
-            f"the hazard of transition {name!r} does not vanish as place {place} empties, so the "
-            "continuous marking would turn negative; multiply it by min(tokens, 1) of that "
-            f"place, or {_OTHER_ENGINES}"
-            for name, place in zip(transitions, inputs, strict=True)
-        ),
-        *(
-            f"the hazard of transition {name!r} is negative in a marking that the continuous net "
-            "reaches; write it as max(0, ...) if it should stop there"
-            for name in transitions
-        ),
-        unfinished,
-    ]

@@ -82,6 +82,7 @@ def terms_at(net: CompiledNet, marking: Float[Array, " places"]) -> Terms:
     return Terms(state.own_weights()[own], state.gates()[own], openings)
 
 
+@jax.jit  # so that it is traced once, though a solver calls it in many places
 def share(
     net: CompiledNet, marking: Float[Array, " places"], timed: Float[Array, " transitions"]
 ) -> Sharing:

@@ -10,10 +10,12 @@ from jaxtyping import Array, Bool, Float
 
 from petrijax import ode
 from petrijax.errors import fail_if
-from petrijax.fluid.equation import ContinuousNet, Marking, failure_messages
+from petrijax.fluid.equation import ContinuousNet, Marking
+from petrijax.fluid.messages import failure_messages
 from petrijax.fluid.schedule import Schedule, read_schedule
 from petrijax.fluid.vanishing import may_start_vanishing
 from petrijax.model import Net, check_continuous, check_times
+from petrijax.model.boundedness import limits_of_measures, measures_reading, open_counters
 from petrijax.results import Result
 from petrijax.support.compiling import jit_with_options
 
@@ -24,11 +26,8 @@ class FluidResult(Result):
     engine: str = eqx.field(static=True, default="fluid")
 
     def notes(self) -> list[str]:
-        if not self.names.measures:
-            return []
-        return [
-            "Fluid measures are taken at one marking: a condition is 0 or 1, not a probability."
-        ]
+        note = "Fluid measures are taken at one marking: a condition is 0 or 1, not a probability."
+        return [*super().notes(), note] if self.names.measures else super().notes()
 
 
 def steady(
@@ -68,7 +67,13 @@ def continuous_net(net: Net, *, throw: bool = True) -> ContinuousNet:
 
 def result_at(equation: ContinuousNet, marking: Marking) -> FluidResult:
     """What the continuous net shows in one marking."""
-    measures = equation.net.at(marking, continuous=True).measures()
+    net = equation.net
+    is_endless = jnp.isposinf(marking) & open_counters(net.wiring)
+    # An infinite measure would make the gradients of all the others NaN, so it is put in last.
+    measures = net.at(jnp.where(is_endless, 1, marking), continuous=True).measures()
+    if measures_reading(net.wiring, open_counters(net.wiring)).any():
+        limits = limits_of_measures(net, marking, None, is_endless)
+        measures = jnp.where(measures_reading(net.wiring, is_endless), limits, measures)
     return FluidResult(equation.net.names, marking, equation.flows(marking), measures)
 
 

@@ -6,13 +6,19 @@ The deterministic engines describe their equation as a `System` and ask for its 
 
 from petrijax.ode.derivatives import limit, trajectory, value_first
 from petrijax.ode.integration import Outcome, Status
-from petrijax.ode.system import System, flows_and_slopes
+from petrijax.ode.matrices import full_precision
+from petrijax.ode.switches import Switches, find_switches
+from petrijax.ode.system import System, flow_sizes, flows_and_slopes
 
 __all__ = [
     "Outcome",
     "Status",
+    "Switches",
     "System",
+    "find_switches",
+    "flow_sizes",
     "flows_and_slopes",
+    "full_precision",
     "limit",
     "trajectory",
     "value_first",

@@ -14,41 +14,27 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from petrijax.errors import is_traced
-from petrijax.ode.integration import (
-    FINE,
-    ORDINARY,
-    ROUGH,
-    Outcome,
-    Status,
-    follow,
-    null_spaces,
-    row_sizes,
-    settle,
-)
-from petrijax.ode.matrices import invert, unbatched
-from petrijax.ode.system import State, System, linearise
+from petrijax.ode.equilibria import null_spaces, row_scales
+from petrijax.ode.integration import FINE, ORDINARY, ROUGH, Outcome, Status, follow, settle
+from petrijax.ode.matrices import full_precision, invert, unbatched
+from petrijax.ode.system import State, System, flows_and_slopes, linearise
 
 Problem = tuple[System, State]
 
 
+@full_precision
 def trajectory(
     system: System, y0: State, times: Float[Array, " times"], *, max_steps: int = 100_000
 ) -> tuple[Float[Array, "times state"], Outcome]:
     """The states at `times`, which are not negative and may come in any order."""
     if not system.directions.any():
-        return jnp.broadcast_to(y0, (len(times), len(y0))), _unmoved(y0)
+        return jnp.broadcast_to(y0, (len(times), len(y0))), Outcome.at(y0)
     fixed_times = jax.lax.stop_gradient(times)
     states, outcome = _trajectory((system, y0), fixed_times, max_steps=max_steps)
-
-    def velocity(y: State) -> State:
-        return jnp.asarray(system.directions, float) @ system.flows(y)
-
-    # A midpoint step of length zero gives the first and second derivatives by time.
-    step = (times - fixed_times)[:, None]
-    midpoints = states + step / 2 * jax.vmap(velocity)(states)
-    return states + step * jax.vmap(velocity)(midpoints), outcome
+    return _shifted(system, states, times - fixed_times), outcome
 
 
+@full_precision
 def limit(
     system: System,
     y0: State,
@@ -67,7 +53,7 @@ def limit(
     with no solver at all if `Outcome.as_known` found it isolated.
     """
     if not system.directions.any():
-        return _unmoved(y0)
+        return Outcome.at(y0)
     problem = system, y0
     if known is None:
         known = settle(
@@ -95,6 +81,7 @@ def _trajectory(problem: Problem, times: Array, *, max_steps: int) -> tuple[Arra
 
 
 @_trajectory.def_jvp
+@full_precision
 def _trajectory_jvp(primals: Any, tangents: Any, *, max_steps: int) -> tuple[Any, Any]:
     problem, times = primals
 
@@ -107,13 +94,35 @@ def _trajectory_jvp(primals: Any, tangents: Any, *, max_steps: int) -> tuple[Any
 
 
 @eqx.filter_custom_jvp
+def _shifted(system: System, states: Array, delays: Float[Array, " times"]) -> Array:
+    """The states after `delays` that are zero, but may have derivatives."""
+    return states
+
+
+@_shifted.def_jvp
+@full_precision
+def _shifted_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (system, states, delays), (_, change, lags) = primals, tangents
+    states = _shifted(system, states, delays)
+    change = jnp.zeros_like(states) if change is None else change
+    if lags is None:
+        return states, change
+    velocities = jax.vmap(system.flows)(states) @ jnp.asarray(system.directions.T, float)
+    return states, change + lags[:, None] * velocities
+
+
+@eqx.filter_custom_jvp
 def _limit(problem: Problem, outcome: Outcome, *, max_steps: int) -> State:
     return outcome.state
 
 
 @_limit.def_jvp
+@full_precision
 def _limit_jvp(primals: Any, tangents: Any, *, max_steps: int) -> tuple[State, State]:
-    """The path decides where on a continuum the limit lies; the equation at rest does the rest."""
+    """The implicit function theorem, in every direction but those along a continuum of equilibria.
+
+    Where on the continuum the limit lies depends on the path, so there that is differentiated too.
+    """
     (problem, outcome), (tangent, _) = primals, tangents
     system, y = problem[0], _limit(problem, outcome, max_steps=max_steps)
 
@@ -128,9 +137,9 @@ def _limit_jvp(primals: Any, tangents: Any, *, max_steps: int) -> tuple[State, S
         lambda system, y: system.flows(y), (system, y), (tangent[0], moved)
     )
 
-    here = linearise(system, y)
+    here = linearise(system, y, *flows_and_slopes(system, y))
     left, right, is_null = null_spaces(here)
-    sizes = row_sizes(here)[:, None]
+    sizes = row_scales(here)[:, None]
     inverse = invert(here.jacobian / sizes + left @ right.T) / sizes.T
     # Relaxing to equilibrium leaves these combinations of the coordinates as they are.
     kept = (left / sizes).T
@@ -150,7 +159,3 @@ def _push_forward(
         flat
     )
     return jacobian @ ravel_pytree(tangent)[0], extra
-
-
-def _unmoved(y0: State) -> Outcome:
-    return Outcome(y0, jnp.zeros((), int), jnp.zeros(()), jnp.array(False))

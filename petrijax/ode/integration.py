@@ -10,15 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 from scipy.linalg import null_space
 
-from petrijax.ode.matrices import unbatched
-from petrijax.ode.rosenbrock import FLOOR, HALTED, Rosenbrock, SystemTerm, is_huge
-from petrijax.ode.system import (
-    Linearisation,
-    State,
-    System,
-    linearise,
-    shortest_time,
-)
+from petrijax.ode.equilibria import null_spaces, unstable_shares
+from petrijax.ode.solver import HALTED, Record, Rosenbrock, SystemTerm, is_huge
+from petrijax.ode.system import State, System, linearise, shortest_time
 from petrijax.support.arithmetic import largest, rounding
 
 # Relative tolerances. A limit needs less, unless it depends on the path; there a kink leaves an
@@ -31,6 +25,9 @@ _FIRST_STEP = 0.05  # of the shortest time scale
 # Steps are chosen for the state alone. Legs that lengthen no faster than this also resolve the
 # tangents of a state that hardly moves.
 _LEG_GROWTH = 1.25
+# A path counts as oscillating for ever once each coordinate's range over this many steps is that of
+# the steps before, to 1%. Were it damped, it would need millions of steps to settle.
+_STEPS_A_WINDOW = 8 * _STEPS_A_LEG
 
 
 class Status(enum.IntEnum):
@@ -40,6 +37,8 @@ class Status(enum.IntEnum):
     OUT_OF_STEPS = 1
     UNBOUNDED = 2
     REFUSED = 3  # by `System.admits`, or because a flow is not finite
+    UNSTABLE = 4  # it rests where the true path may not, having come too close to tell
+    UNDERFLOW = 5  # one of the `System.seeds` fell out of the range of floats, and would come back
 
 
 class Outcome(NamedTuple):
@@ -52,6 +51,12 @@ class Outcome(NamedTuple):
     status: Int[Array, ""]
     time: Float[Array, ""]
     on_continuum: Bool[Array, ""] | None  # whether a limit is one of a continuum of equilibria
+    culprit: Int[Array, ""] | None = None  # the coordinate that has most to do with a failure
+
+    @staticmethod
+    def at(y: State) -> "Outcome":
+        """The outcome of a solve that does not leave `y`."""
+        return Outcome(y, jnp.zeros((), int), jnp.zeros(()), jnp.array(False), jnp.zeros((), int))
 
     def as_known(self) -> "Outcome":
         """A concrete outcome for `limit`. `None` tells even compiled code that it is isolated."""
@@ -63,6 +68,19 @@ class _Progress(NamedTuple):
     time: Float[Array, ""]
     steps: Int[Array, ""]
     halted: Bool[Array, ""]
+    record: Record
+
+
+class _Search(NamedTuple):
+    """The way to a limit, and what is known of the state that it has come to."""
+
+    now: _Progress
+    arrival: Float[Array, ""]
+    earlier_range: Float[Array, "2 state"]  # over the last whole window
+    is_rough: Bool[Array, ""]
+    on_continuum: Bool[Array, ""]
+    unstable: Float[Array, " state"]
+    oscillates: Bool[Array, ""]
 
 
 def follow(
@@ -76,9 +94,8 @@ def follow(
         def leg(now: _Progress) -> _Progress:
             end = jnp.minimum(target, _LEG_GROWTH * now.time + _FIRST_STEP * shortest)
             span = end - now.time
-            solution = _solve(SystemTerm(system, span), now.state, _TRANSIENT, settles=False)
-            part = solution.ts[0]
-            return _after(now, solution, jnp.where(part == 1, end, now.time + part * span))
+            after, part = _leg(SystemTerm(system, span), now, _TRANSIENT, settles=False)
+            return after._replace(time=jnp.where(part == 1, end, after.time))
 
         def goes_on(now: _Progress) -> Array:
             return (now.time < target) & (now.steps < budget) & ~now.halted
@@ -87,37 +104,73 @@ def follow(
         return end, end.state
 
     order = jnp.argsort(times)
-    end, states = jax.lax.scan(reach, _start(y0), times[order])
-    status = _status(system, end.state, end.time >= times.max())
-    return states[jnp.argsort(order)], Outcome(end.state, status, end.time, jnp.array(False))
+    end, states = jax.lax.scan(reach, _start(system, y0), times[order])
+    fixed, y, is_lost = *jax.lax.stop_gradient((system, end.state)), end.record.is_lost
+    unstable = jnp.zeros_like(y)
+    if system.seeds.any():
+        unstable = unstable_shares(fixed, end.record.slopes, is_lost, is_lost * 1.0, unstable)
+    swings = jnp.abs(jnp.asarray(system.directions, float) @ end.record.flows) / (1 + jnp.abs(y))
+    is_admitted = fixed.admits(y) & jnp.isfinite(fixed.flows(y)).all()
+    end = end._replace(record=end.record._replace(is_admitted=is_admitted))
+    return states[jnp.argsort(order)], _outcome(end, end.time >= times.max(), unstable, swings)
 
 
 def settle(
     system: System, y0: State, max_steps: int, tolerance: float, wanted: Any = True
 ) -> Outcome:
     """The state in which the system comes to rest; or `y0`, at no cost, unless `wanted`."""
-    shortest = shortest_time(system, y0)
-    start = _start(y0), jnp.zeros(())
+    term, start = SystemTerm(system, shortest_time(system, y0)), _start(system, y0)
+    no, nothing = jnp.array(False), jnp.zeros(len(y0))
+    first = _Search(start, jnp.zeros(()), jnp.full((2, len(y0)), jnp.inf), no, no, nothing, no)
 
-    def leg(carry: tuple[_Progress, Array, Array, Array]) -> tuple[_Progress, Array, Array, Array]:
-        now, arrival, is_rough, _ = carry
-        allowed = jnp.where(is_rough, tolerance, FINE)
-        solution = _solve(SystemTerm(system, shortest), now.state, allowed, settles=True)
-        last_move = solution.solver_state
-        arrival = jnp.where(last_move > 0, now.time + shortest * last_move, arrival)
-        now = _after(now, solution, now.time + shortest * solution.ts[0])
-        on_continuum = null_spaces(linearise(*jax.lax.stop_gradient((system, now.state))))[2].any()
-        # A rough path spoils the limit on a continuum, or where projections have added tokens.
-        again = is_rough & now.halted & (on_continuum | _has_leaked(system, y0, now.state))
-        now, arrival = jax.tree.map(partial(jnp.where, again), start, (now, arrival))
-        return now, arrival, is_rough & ~again, on_continuum
+    def leg(search: _Search) -> _Search:
+        now, _ = _leg(term, search.now, jnp.where(search.is_rough, tolerance, FINE), settles=True)
+        last_move = now.record.last_move
+        arrival = jnp.where(last_move > 0, search.now.time + term.unit * last_move, search.arrival)
+        search = _watch_range(search._replace(now=now, arrival=arrival))
+        fixed, origin, y = jax.lax.stop_gradient((system, y0, now.state))
+        here = linearise(fixed, y, now.record.flows, now.record.slopes)
+        on_continuum = null_spaces(here)[2].any()
+        unstable = jnp.where(now.halted, _instability(fixed, origin, y, now.record), 0)
+        # A rough path spoils the limit on a continuum, or where projections have added tokens, and
+        # may have stopped at an unstable point that the true one passes by.
+        is_spoilt = on_continuum | _has_leaked(fixed, origin, y) | unstable.any()
+        again = search.is_rough & now.halted & is_spoilt
+        search = search._replace(on_continuum=on_continuum, unstable=unstable)
+        return jax.tree.map(partial(jnp.where, again), first, search)
 
-    def goes_on(carry: tuple[_Progress, Array, Array, Array]) -> Array:
-        return wanted & ~carry[0].halted & (carry[0].steps < max_steps)
+    def goes_on(search: _Search) -> Array:
+        return wanted & ~search.now.halted & ~search.oscillates & (search.now.steps < max_steps)
 
-    first = *start, jnp.array(tolerance > max(FINE, rounding())), jnp.array(False)
-    end, arrival, _, on_continuum = jax.lax.while_loop(goes_on, leg, first)
-    return Outcome(end.state, _status(system, end.state, end.halted), arrival, on_continuum)
+    is_rough = jnp.array(tolerance > max(FINE, rounding()))
+    end = jax.lax.while_loop(goes_on, leg, first._replace(is_rough=is_rough))
+    swings = (end.earlier_range[1] - end.earlier_range[0]) / (1 + jnp.abs(end.earlier_range[1]))
+    outcome = _outcome(end.now, end.now.halted, end.unstable, swings)
+    return outcome._replace(time=end.arrival, on_continuum=end.on_continuum)
+
+
+def _watch_range(search: _Search) -> _Search:
+    """At the end of a window, compare the range of the path in it with that in the one before."""
+    now, record = search.now, search.now.record
+    latest = jnp.stack([record.low, record.high])
+    margin = 0.01 * (record.high - record.low) + FINE * jnp.abs(record.high)
+    repeats = jnp.all(jnp.abs(latest - search.earlier_range) <= margin[None, :])
+    y = jax.lax.stop_gradient(now.state)
+    now = now._replace(record=record._replace(low=y, high=y))
+    closed = search._replace(now=now, earlier_range=latest, oscillates=repeats)
+    return jax.tree.map(partial(jnp.where, now.steps % _STEPS_A_WINDOW == 0), closed, search)
+
+
+def _instability(system: System, y0: State, y: State, record: Record) -> Float[Array, " state"]:
+    """Each coordinate's part in what would take the path from `y0` away from its rest in `y`."""
+    if not system.amounts.any():
+        return jnp.zeros_like(y)
+    # An empty place either was followed to its end, or is lost.
+    is_free = record.is_lost | (jnp.abs(y) > rounding() ** 1.5)
+    offset = jnp.where(record.is_lost, 1, y0 - y)
+    # The rest is found to a few hundred roundings.
+    noise = 256 * rounding() * (jnp.abs(y0) + jnp.abs(y))
+    return unstable_shares(system, record.slopes, is_free, offset, noise)
 
 
 def _has_leaked(system: System, y0: State, y: State) -> Bool[Array, ""]:
@@ -125,56 +178,47 @@ def _has_leaked(system: System, y0: State, y: State) -> Bool[Array, ""]:
     return jnp.any(jnp.abs(leaks) > max(10 * FINE, rounding()) * (1 + jnp.abs(y0).max()))
 
 
-def row_sizes(here: Linearisation) -> Float[Array, " reduced"]:
-    return jax.lax.stop_gradient(jnp.where(here.gross > 0, here.gross, 1))
-
-
-def null_spaces(
-    here: Linearisation,
-) -> tuple[Float[Array, "reduced n"], Float[Array, "reduced n"], Bool[Array, " n"]]:
-    """The left and right null vectors of the Jacobian with its rows scaled to one size.
-
-    They are the columns that the mask marks; the others are zero. An isolated equilibrium has none.
-    """
-    scaled = jax.lax.stop_gradient(here.jacobian / row_sizes(here)[:, None])
-    left, values, right = unbatched(jnp.linalg.svd)(jnp.nan_to_num(scaled))
-    is_null = values <= 16 * rounding()
-    return jnp.where(is_null[None, :], left, 0), jnp.where(is_null[None, :], right.T, 0), is_null
-
-
-def _solve(term: SystemTerm, y0: State, tolerance: Any, *, settles: bool) -> Any:
-    """One leg, on a clock that the caller has scaled.
+def _leg(
+    term: SystemTerm, before: _Progress, tolerance: Any, *, settles: bool
+) -> tuple[_Progress, Float[Array, ""]]:
+    """Some steps on the term's own clock, and the time on it at which they end: 1 or else for ever.
 
     Constant times spare diffrax the checks that would put a host callback in the compiled code.
     """
-    tolerance = jnp.maximum(tolerance, rounding())
-    return diffrax.diffeqsolve(
+    record = before.record._replace(last_move=jnp.zeros(()))
+    solution = diffrax.diffeqsolve(
         term,
-        Rosenbrock(tolerance, settles),
+        Rosenbrock(jnp.maximum(tolerance, rounding()), settles, record),
         t0=0.0,
         t1=largest() ** 0.75 if settles else 1.0,
         dt0=_FIRST_STEP if settles else 1.0,
-        y0=y0,
+        y0=before.state,
         saveat=diffrax.SaveAt(t1=True, solver_state=True),
-        stepsize_controller=diffrax.PIDController(
-            rtol=tolerance, atol=FLOOR * tolerance, norm=lambda error: jnp.abs(error).max()
-        ),
+        stepsize_controller=diffrax.PIDController(rtol=0, atol=1, norm=jnp.max),
         adjoint=diffrax.ForwardMode(),
         max_steps=_STEPS_A_LEG,
         throw=False,
     )
+    (state,), (part,) = solution.ys, solution.ts
+    time, steps = before.time + part * term.unit, before.steps + solution.stats["num_steps"]
+    return _Progress(state, time, steps, solution.result == HALTED, solution.solver_state), part
 
 
-def _start(y0: State) -> _Progress:
-    return _Progress(y0, jnp.zeros(()), jnp.zeros((), int), jnp.array(False))
+def _start(system: System, y0: State) -> _Progress:
+    nothing = jnp.zeros(()), jnp.zeros((), int), jnp.array(False)
+    return _Progress(y0, *nothing, Record.empty(system, y0))
 
 
-def _after(before: _Progress, solution: Any, time: Float[Array, ""]) -> _Progress:
-    steps = before.steps + solution.stats["num_steps"]
-    return _Progress(solution.ys[0], time, steps, solution.result == HALTED)
-
-
-def _status(system: System, y: State, arrived: Bool[Array, ""]) -> Int[Array, ""]:
-    refused = ~(system.admits(y) & jnp.isfinite(system.flows(y)).all())
-    statuses = [Status.UNBOUNDED, Status.REFUSED, Status.OUT_OF_STEPS]
-    return jnp.select([is_huge(y), refused, ~arrived], statuses, Status.SOLVED).astype(int)
+def _outcome(end: _Progress, arrived: Array, unstable: Array, swings: Array) -> Outcome:
+    y = jax.lax.stop_gradient(end.state)
+    is_lost = jnp.any(end.record.is_lost & (unstable > 0))
+    causes = {
+        Status.UNBOUNDED: is_huge(y),
+        Status.REFUSED: ~end.record.is_admitted,
+        Status.OUT_OF_STEPS: ~arrived,
+        Status.UNDERFLOW: is_lost,
+        Status.UNSTABLE: unstable.any(),
+    }
+    status = jnp.select(list(causes.values()), list(causes), Status.SOLVED).astype(int)
+    blame = jnp.where(is_huge(y), jnp.abs(y), jnp.where(arrived, unstable, swings))
+    return Outcome(end.state, status, end.time, jnp.array(False), jnp.argmax(blame))

@@ -1,4 +1,4 @@
-"""An equation dy/dt = directions @ flows(y), and its reduced coordinates."""
+"""An equation dy/dt = directions @ flows(y), and its linearisation in reduced coordinates."""
 
 import abc
 from typing import NamedTuple
@@ -9,9 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from petrijax.ode.switches import Switches
 from petrijax.support.arithmetic import rounding
 
 State = Float[Array, " state"]
+Flows = Float[Array, " flows"]
+Slopes = Float[Array, "flows state"]
+Mask = Bool[np.ndarray, " state"]
 
 
 def with_value(x: Array, value: Array) -> Array:
@@ -24,6 +28,7 @@ class System(eqx.Module):
 
     Solutions are differentiable with respect to a subclass's array fields. No tolerance assumes a
     time unit, but states count tokens: absolute tolerances are small fractions of 1.
+    Only `directions` and `flows` must be given.
     """
 
     @property
@@ -32,8 +37,21 @@ class System(eqx.Module):
         """The change of state that one unit of each flow makes."""
 
     @abc.abstractmethod
-    def flows(self, y: State) -> Float[Array, " flows"]:
+    def flows(self, y: State) -> Flows:
         """The flows in the state `y`."""
+
+    @property
+    def amounts(self) -> Mask:
+        """The coordinates that are never negative, and keep their relative accuracy when small.
+
+        If there are any, a limit is also tested for stability.
+        """
+        return np.zeros(len(self.directions), bool)
+
+    @property
+    def seeds(self) -> Mask:
+        """Those `amounts` whose least trace can matter later, because it can multiply."""
+        return np.zeros(len(self.directions), bool)
 
     def admits(self, y: State) -> Bool[Array, ""]:
         """Whether `y` is a meaningful state. Solving stops where it is not."""
@@ -42,6 +60,10 @@ class System(eqx.Module):
     def project(self, y: State) -> State:
         """The nearest state that the true solution could be in. It is taken after each step."""
         return y
+
+    def switches(self, points: Float[Array, "points state"], velocity: State) -> Switches | None:
+        """The pulses, kinks and jumps of the flows in a step. See `ode.find_switches`."""
+        return None
 
 
 class Linearisation(NamedTuple):
@@ -56,19 +78,22 @@ class Linearisation(NamedTuple):
     rates: Float[Array, " reduced"]
     noise: Float[Array, " reduced"]  # how much of each rate may be rounding error
     jacobian: Float[Array, "reduced reduced"]
-    gross: Float[Array, " reduced"]  # the size of each row of the Jacobian, if nothing cancelled
+    row_sizes: Float[Array, " reduced"]  # of the Jacobian, if nothing in it cancelled
 
     def is_at_rest(self) -> Bool[Array, ""]:
         """Whether this is an equilibrium but for rounding. A merely slow drift does not pass."""
-        return jnp.all(jnp.abs(self.rates) <= self.noise)
+        # The second term lets a state that decays to zero arrive.
+        return jnp.all(jnp.abs(self.rates) <= self.noise + rounding() ** 2 * self.row_sizes)
 
 
-def linearise(system: System, y: State, unit: Float[Array, ""] | float = 1.0) -> Linearisation:
+def linearise(
+    system: System, y: State, flows: Flows, slopes: Slopes, unit: Float[Array, ""] | float = 1.0
+) -> Linearisation:
     """The reduced equation in the state `y`, on a clock whose unit of time is `unit`."""
-    flows, slopes = flows_and_slopes(system, y)
-    # The floor lets a state that decays to zero arrive.
-    sizes = jnp.abs(flows) + jnp.abs(slopes) @ (jnp.abs(y) + rounding())
-    basis, mixing = _factorise(system.directions, jax.lax.stop_gradient(sizes))
+    sizes = flow_sizes(y, flows, slopes)
+    # Among empty places, the steepest flow counts as the largest.
+    order = sizes + jnp.finfo(y.dtype).tiny * jnp.abs(slopes).sum(axis=1)
+    basis, mixing = _factorise(system.directions, jax.lax.stop_gradient(order))
     mixing *= unit
     return Linearisation(
         basis,
@@ -76,12 +101,17 @@ def linearise(system: System, y: State, unit: Float[Array, ""] | float = 1.0) ->
         rates=mixing @ flows,
         noise=rounding() * (jnp.abs(mixing) @ sizes),
         jacobian=mixing @ (slopes @ basis),
-        gross=jnp.abs(mixing) @ (jnp.abs(slopes) @ jnp.abs(basis).sum(axis=1)),
+        row_sizes=jnp.abs(mixing) @ (jnp.abs(slopes) @ jnp.abs(basis).sum(axis=1)),
     )
 
 
+def flow_sizes(y: State, flows: Flows, slopes: Slopes) -> Flows:
+    """How large each flow would be if nothing in it cancelled, which scales its rounding error."""
+    return jnp.abs(flows) + jnp.abs(slopes) @ jnp.abs(y)
+
+
 def _factorise(
-    directions: Float[np.ndarray, "state flows"], sizes: Float[Array, " flows"]
+    directions: Float[np.ndarray, "state flows"], sizes: Flows
 ) -> tuple[Float[Array, "state reduced"], Float[Array, "reduced flows"]]:
     """directions = basis @ mixing, by an elimination that takes the largest flows first.
 
@@ -108,10 +138,8 @@ def shortest_time(system: System, y: State) -> Float[Array, ""]:
     return 1 / jnp.where(pace > 0, pace, 1)
 
 
-def flows_and_slopes(
-    system: System, y: State
-) -> tuple[Float[Array, " flows"], Float[Array, "flows state"]]:
+def flows_and_slopes(system: System, y: State) -> tuple[Flows, Slopes]:
     """The flows in the state `y`, and their Jacobian."""
     slopes, flows = jax.jacfwd(lambda y: (system.flows(y),) * 2, has_aux=True)(y)
-    # A square root is infinitely steep at an empty place; an explicit step leaves it.
+    # Where a flow is infinitely steep, a slope of 0 makes the step explicit, which gets away.
     return flows, jnp.where(jnp.isfinite(slopes), slopes, 0)
