@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from petrijax.errors import is_traced
-from petrijax.model import Wiring
 from petrijax.sim.draws import Block, Seed
 from petrijax.sim.faults import any_fault
 from petrijax.sim.samples import Outcome
 from petrijax.sim.staging import is_eager, tuned_jit
+from petrijax.support.memory import memory_bound
 from petrijax.support.threads import in_threads, workers
 
 Tree = TypeVar("Tree")
@@ -24,16 +24,8 @@ Tree = TypeVar("Tree")
 Job = Callable[..., Tree]
 
 _CPU_BLOCK = 64  # fills the vector units, and its state stays in the nearest cache
-_GPU_NUMBERS = 2**25  # places and transitions times replicas: about a gigabyte
+_ACCELERATOR_BYTES = 2**30
 _MOST_BLOCKS_A_CALL = 32  # between two looks at progress and interrupts
-
-
-def block_size(wiring: Wiring, replicas: int, platform: str) -> int:
-    """How many replicas to simulate together: few on a CPU, all that fit on an accelerator."""
-    if platform == "cpu":
-        return _CPU_BLOCK
-    width = len(wiring.names.places) + len(wiring.rules) + len(wiring.measures) + 1
-    return min(replicas, max(_GPU_NUMBERS // width, 1))
 
 
 @dataclass(frozen=True)
@@ -42,9 +34,26 @@ class Layout:
 
     size: int
     devices: tuple[Any, ...] = ()
+    memory: int | None = None  # the bytes that a block may take, which makes it smaller if need be
+
+    @classmethod
+    def default(cls, replicas: int, platform: str, devices: tuple[Any, ...] = ()) -> "Layout":
+        """Few replicas together on a CPU, and all that fit on an accelerator."""
+        if platform == "cpu":
+            return cls(_CPU_BLOCK, devices)
+        return cls(-(-replicas // max(len(devices), 1)), devices, _ACCELERATOR_BYTES)
+
+    def fitted(self, job: Job[Any], args: Any, seed: Seed) -> "Layout":
+        """The layout with blocks in which this job keeps within `memory`."""
+        if self.memory is None:
+            return self
+        needed = memory_bound(lambda: _run((job, self.size), args, seed, np.int32(0), np.int32(1)))
+        return Layout(int(np.clip(self.size * self.memory // needed, 1, self.size)), self.devices)
 
     def pool(self, job: Job[Outcome], args: Any, seed: Seed, stop: Any, start: Any = 0) -> Outcome:
         """Merge the outcomes of the replicas from `start` to `stop`, up to the first fault."""
+        if self.memory:
+            return self.fitted(job, args, seed).pool(job, args, seed, stop, start)
         if self.devices:
             bounds = jnp.int32(start), jnp.int32(stop)
             pooled = _pool_over_devices((job, self), args, seed, *bounds)
@@ -69,6 +78,8 @@ class Layout:
 
     def stack(self, job: Job[Tree], args: Any, seed: Seed, replicas: int) -> Tree:
         """What each block gives, along a new first axis."""
+        if self.memory:
+            return self.fitted(job, args, seed).stack(job, args, seed, replicas)
 
         def run(first: Any) -> Tree:
             return _run((job, self.size), args, seed, first, np.int32(replicas))
@@ -83,7 +94,7 @@ class Layout:
 @tuned_jit
 def _run(work: tuple[Job[Tree], int], args: Any, seed: Seed, start: Any, stop: Any) -> Tree:
     job, size = work
-    numbers = start + np.arange(size, dtype=np.int32)
+    numbers = start + jnp.arange(size, dtype=np.int32)
     return job(Block(seed, numbers, numbers < stop), *args)
 
 

@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from petrijax.errors import ModelError, listing
 from petrijax.model import CompiledNet, Wiring
-from petrijax.sim.firing import Marking
+from petrijax.sim.kernels.interface import Fields, Marking
 from petrijax.sim.observations import excess
-from petrijax.sim.samples import Fields, Sample
+from petrijax.sim.samples import Sample
 
 _KINDS = ("auto", "none", "linear", "quadratic")
 _REPLICAS_PER_CONTROL = 10  # with fewer, fitting the coefficients costs what they gain

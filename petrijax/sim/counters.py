@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool
 from petrijax.model import CompiledNet, Wiring
 from petrijax.model.boundedness import limits_of_measures, measures_reading, open_counters
 from petrijax.sim.estimate import Estimate
-from petrijax.sim.samples import Fields, Outcome
+from petrijax.sim.kernels.interface import Fields
+from petrijax.sim.samples import Outcome
 from petrijax.sim.scouts import SCOUTS, scout
 
 

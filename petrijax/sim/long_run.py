@@ -12,6 +12,7 @@ from petrijax.sim.controls import Controls
 from petrijax.sim.distributions import Requested, with_distributions
 from petrijax.sim.draws import seed_from
 from petrijax.sim.estimate import Estimate
+from petrijax.sim.kernels import choose_kernel
 from petrijax.sim.observations import Histograms
 from petrijax.sim.precision import Goal
 from petrijax.sim.questions import answer
@@ -63,11 +64,13 @@ def steady(
         goal=None if precision is None else goal,
         max_events=np.int32(check_count(max_events, "max_events")),
     )
-    layout = check_layout(net.wiring, replicas, block, devices)
+    layout = check_layout(replicas, block, devices)
+    kernel = choose_kernel(net.wiring, averages_measures=True)
     chosen = Controls.best(net.wiring, replicas, controls, is_long=precision is not None)
+    chosen = chosen if kernel.allows_controls else Controls()
 
     def run(histograms: Histograms) -> Estimate:
-        question = Steady(net.wiring, replicas, Averages(chosen, histograms), layout)
+        question = Steady(net.wiring, replicas, Averages(kernel, chosen, histograms), layout)
         return answer(question, net, inputs, throw)
 
     estimate = with_distributions(run, net, distribution)

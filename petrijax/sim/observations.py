@@ -10,9 +10,8 @@ from jaxtyping import Array, Float, Int
 from petrijax.model import CompiledNet
 from petrijax.results import Quantities
 from petrijax.sim.faults import Faults
-from petrijax.sim.firing import Marking
-from petrijax.sim.samples import Fields
-from petrijax.sim.states import state_of
+from petrijax.sim.kernels.interface import Fields, Marking
+from petrijax.sim.kernels.states import state_of
 
 Histograms = tuple[tuple[int, int], ...]  # (place index, the tokens from which bins are lumped)
 

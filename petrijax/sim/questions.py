@@ -10,13 +10,13 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from petrijax.errors import AnalysisError, is_traced, listing
-from petrijax.model import CompiledNet, Net, check_kinds
+from petrijax.model import CompiledNet, Net
 from petrijax.model.expressions import names_in
 from petrijax.model.tunables import rate_parameters, stepwise
-from petrijax.sim import hybrid
 from petrijax.sim.estimate import Estimate
 from petrijax.sim.faults import Faults, check_faults
-from petrijax.sim.firing import token_type
+from petrijax.sim.kernels.interface import Kernel
+from petrijax.sim.kernels.states import token_type
 from petrijax.sim.samples import Outcome
 from petrijax.sim.scores import Differentiated, mean_slopes, score_faults
 from petrijax.sim.staging import staged, tuned_jit
@@ -24,6 +24,9 @@ from petrijax.sim.staging import staged, tuned_jit
 
 class Question(Protocol):
     """The static part of a question. Its `inputs` are the arguments that may be traced."""
+
+    @property
+    def kernel(self) -> Kernel: ...
 
     def simulate(
         self, net: CompiledNet, inputs: Any, parameters: Differentiated
@@ -39,9 +42,8 @@ class _Task(NamedTuple):
     parameters: Differentiated = None
 
 
-def prepare(net: Net, throw: bool) -> CompiledNet:
-    check_kinds(net.wiring, ("rate", "hazard", "weight"), "the simulator")
-    compiled = hybrid.switched(net.compile(throw=throw))
+def prepare(kernel: Kernel, net: Net, throw: bool) -> CompiledNet:
+    compiled = kernel.prepare(net.compile(throw=throw))
     return replace(compiled, marking=compiled.marking.astype(token_type(compiled)))
 
 
@@ -63,7 +65,7 @@ def attempt(question: Question, net: Net, inputs: Any, throw: bool) -> tuple[Est
             raise AnalysisError("a simulation has no gradient with respect to its times or horizon")
         moved = list(itertools.compress(net.wiring.parameters, map(_moves, change.params)))
         _refuse_jumps(net, moved)
-        hybrid.refuse_fluid_gradients(net, moved)
+        question.kernel.refuse_gradients(net, moved)
         parameters = _read_along_paths(net, moved)
         task = _Task(question, parameters)
         estimate, slopes, faults = without_gradient(
@@ -81,7 +83,7 @@ def attempt(question: Question, net: Net, inputs: Any, throw: bool) -> tuple[Est
         return (estimate, faults), (tangent, jax.tree.map(_zero, faults))
 
     run.defjvp(differentiate, symbolic_zeros=True)
-    compiled = prepare(net, throw)
+    compiled = prepare(question.kernel, net, throw)
     return (run if is_traced((compiled, inputs)) else run.fun)(compiled, inputs)
 
 

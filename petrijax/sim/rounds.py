@@ -23,6 +23,7 @@ from petrijax.sim.counters import Growth, growth, with_infinities
 from petrijax.sim.draws import Seed, fork
 from petrijax.sim.estimate import Estimate
 from petrijax.sim.faults import Faults, any_fault
+from petrijax.sim.kernels.interface import Kernel
 from petrijax.sim.observations import summary
 from petrijax.sim.precision import Goal, precision_reached, replicas_wanted
 from petrijax.sim.samples import Outcome, counter_type
@@ -71,6 +72,10 @@ class Steady:
     replicas: int
     averages: Averages
     layout: Layout
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.averages.kernel
 
     def simulate(
         self, net: CompiledNet, inputs: Inputs, parameters: Differentiated

@@ -15,8 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.sim.draws import Block
 from petrijax.sim.faults import Faults, either
-
-Fields = dict[str, Float[Array, "..."]]
+from petrijax.sim.kernels.interface import Fields
 
 
 class Sample(eqx.Module):

@@ -18,10 +18,10 @@ from jaxtyping import Array, Float
 from petrijax.model import CompiledNet, Wiring
 from petrijax.model.expressions import names_in
 from petrijax.sim.faults import Faults
-from petrijax.sim.firing import one_hot
-from petrijax.sim.samples import Fields, Sample
-from petrijax.sim.states import state_of
-from petrijax.sim.walk import Step
+from petrijax.sim.kernels.interface import Fields, Step
+from petrijax.sim.kernels.selection import one_hot
+from petrijax.sim.kernels.states import state_of
+from petrijax.sim.samples import Sample
 
 # The parameters to differentiate by, or None for no gradient, not even for the rates.
 Differentiated = tuple[int, ...] | None

@@ -9,20 +9,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.model import CompiledNet
-from petrijax.sim import hybrid
 from petrijax.sim.controls import Controls
 from petrijax.sim.draws import Block, uniform
 from petrijax.sim.faults import any_fault, first_faults
-from petrijax.sim.firing import (
-    initial_marking,
-    one_hot,
-)
+from petrijax.sim.kernels.interface import Fields, Kernel, Step
+from petrijax.sim.kernels.loop import Run, run
+from petrijax.sim.kernels.selection import one_hot
+from petrijax.sim.kernels.states import initial_marking, state_of
 from petrijax.sim.observations import Histograms, excess, measure_faults, observe
-from petrijax.sim.samples import Fields, Outcome, Sample, columns_of
+from petrijax.sim.samples import Outcome, Sample, columns_of
 from petrijax.sim.scores import Differentiated, scores, with_partials
 from petrijax.sim.scouts import SCOUTS
-from petrijax.sim.states import state_of
-from petrijax.sim.walk import Step, Walk
 
 WATCHED = ("tokens", "squares", "flows", "measures")  # the fields whose drift is recorded
 TRACED = 2 * SCOUTS  # the first replicas, which are also kept one by one
@@ -57,6 +54,7 @@ class Averages:
     `Traces`.
     """
 
+    kernel: Kernel
     controls: Controls
     histograms: Histograms
     parameters: Differentiated = None
@@ -74,9 +72,10 @@ class Averages:
         if self.may_stagger and net.names.levels:
             warmup *= 1 + uniform(block.draw(np.zeros(1, np.int32)))[0]
         durations = jnp.stack(jnp.broadcast_arrays(warmup, horizon / 2, horizon / 2))
-        ends = self._walks(block, net, durations, max_events, given and given[0])
+        ends, levels = self._runs(block, net, durations, max_events, given and given[0])
         per_time = 1 / jnp.where(horizon > 0, horizon, 1)
-        sums, first, last = dict(ends.sums), ends.marking[0], ends.marking[2]
+        sums, end = dict(ends.sums), jax.tree.map(lambda rows: rows[2], ends.replicas)
+        first, last = ends.replicas.marking[0], end.marking
         covariates = {"scores": sums.pop("scores").sum(axis=0)} if "scores" in sums else {}
         values = {name: (each[1] + each[2]) * per_time for name, each in sums.items()}
         gains = self.controls.functions(net, last) - self.controls.functions(net, first)
@@ -86,12 +85,11 @@ class Averages:
         values |= {f"drift {name}": (sums[name][2] - sums[name][1]) * per_time for name in WATCHED}
         variance = values["squares"] - values["tokens"] ** 2
         values["wander"] = values["drift tokens"] ** 2 - variance / 4
-        fluid = jax.tree.map(lambda rows: rows[2], ends.fluid)
-        rates = state_of(hybrid.with_levels(net, fluid), last).rates()
+        rates = state_of(self.kernel.view(net, end), last).rates()
         has_died = ~(rates > 0).any(axis=0) & (ends.events[1] + ends.events[2] > 0)
-        if fluid is not None:
-            values["pace"] = hybrid.pace(net, last, fluid)
-            has_died &= jnp.stack([each[1] == each[2] for each in ends.fluid.levels]).all(axis=0)
+        has_died &= (levels[1] == levels[2]).all(axis=0)
+        if (pace := self.kernel.pace(net, end)) is not None:
+            values["pace"] = pace
         values |= {"rates": rates, "enabled": 1.0 * (rates > 0), "died": 1.0 * has_died}
 
         is_measured = block.is_real & ~given[1] if given else block.is_real
@@ -100,28 +98,24 @@ class Averages:
         outcome = Outcome.of(sample, ends.events.sum(axis=0, dtype=np.int32), faults)
         if not given:
             return outcome
-        at, over = excess(net, ends.marking), 2 * per_time * sums["tokens"][:, : len(last)]
-        levels = jnp.stack(fluid.levels) if fluid else jnp.zeros((0, len(block.numbers)))
-        traces = Traces(jnp.stack([at[0], over[1], at[1], over[2], at[2]]), Starts(last, levels))
+        at, over = excess(net, ends.replicas.marking), 2 * per_time * sums["tokens"][:, : len(last)]
+        traces = Traces(jnp.stack([at[0], over[1], at[1], over[2], at[2]]), Starts(last, levels[2]))
         return outcome._replace(traced=columns_of(traces, block, np.arange(TRACED)))
 
-    def _walks(
+    def _runs(
         self, block: Block, net: CompiledNet, durations: Array, max_events: Array, starts: Any
-    ) -> Walk:
-        def run(carry: Any, window: tuple[Array, Array]) -> tuple[Any, Walk]:
-            (marking, fluid, allowed), (label, duration) = carry, window
-            end = hybrid.walk(
-                net, marking, fluid, block.fork(label), duration, allowed, self._tally
-            )
-            return (end.marking, end.fluid, jnp.where(any_fault(end.faults), -1, allowed)), end
+    ) -> tuple[Run, Float[Array, "3 levels replicas"]]:
+        def run_window(carry: Any, window: tuple[Array, Array]) -> tuple[Any, Any]:
+            (now, allowed), (label, duration) = carry, window
+            end = run(self.kernel, net, block.fork(label), now, duration, allowed, self._tally)
+            allowed = jnp.where(any_fault(end.faults), -1, allowed)
+            return (end.replicas, allowed), (end, self.kernel.levels(end.replicas))
 
-        size = len(block.numbers)
-        marking, levels = initial_marking(net, size), net.levels
+        marking, levels = initial_marking(net, len(block.numbers)), net.levels
         if starts:
             marking, levels = (rows[:, block.numbers % TRACED] for rows in starts)
-        fluid = hybrid.initial_fluid(replace(net, levels=levels), size)
-        start = marking, fluid, jnp.int32(max_events)
-        return jax.lax.scan(run, start, (jnp.arange(len(durations)), durations))[1]
+        start = self.kernel.init(replace(net, levels=levels), marking), jnp.int32(max_events)
+        return jax.lax.scan(run_window, start, (jnp.arange(len(durations)), durations))[1]
 
     def _tally(self, net: CompiledNet, step: Step) -> Fields:
         def integrands(net: CompiledNet) -> Fields:

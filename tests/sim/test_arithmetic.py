@@ -7,7 +7,7 @@ import pytest
 
 import petrijax as pj
 from petrijax.sim.draws import exponential, philox, uniform
-from petrijax.sim.firing import choose
+from petrijax.sim.kernels.selection import choose
 from tests.sim.nets import MODES, QUEUE, assert_agrees
 
 BULK = pj.loads("""

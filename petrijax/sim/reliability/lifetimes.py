@@ -16,14 +16,17 @@ from petrijax.model import CompiledNet, Net
 from petrijax.sim.arguments import check_layout
 from petrijax.sim.blocks import Layout
 from petrijax.sim.draws import Block, Seed, seed_from
-from petrijax.sim.firing import has_fired, initial_marking
+from petrijax.sim.kernels import choose_kernel
+from petrijax.sim.kernels.interface import Fields, Kernel, Step
+from petrijax.sim.kernels.loop import run
+from petrijax.sim.kernels.selection import has_fired
+from petrijax.sim.kernels.states import initial_marking
 from petrijax.sim.questions import answer
 from petrijax.sim.reliability.observers import halting
-from petrijax.sim.samples import Fields, Outcome, Sample, columns_of
+from petrijax.sim.samples import Outcome, Sample, columns_of
 from petrijax.sim.scores import Differentiated, scores
 from petrijax.sim.scouts import SCOUTS, scout
 from petrijax.sim.transients import transient
-from petrijax.sim.walk import Step, walk
 
 _FOR_EVER = 1e30  # finite in 32 bits too
 # A scout's life is too long at this many times the lives' mean plus their standard deviation. A
@@ -51,7 +54,8 @@ def lifetimes(system: Net, key: Array, replicas: int, max_events: int, throw: bo
         nowhere = jnp.zeros(len(system.places), bool)
         found = Lifetimes(age, error, failed, jnp.isnan(age), jnp.nan_to_num(end.events), nowhere)
     else:
-        question = _FirstFailure(replicas, check_layout(watched.net.wiring, replicas + SCOUTS))
+        layout = check_layout(replicas + SCOUTS)
+        question = _FirstFailure(choose_kernel(watched.net.wiring), replicas, layout)
         inputs = _Inputs(seed_from(key), np.int32(max_events))
         found = answer(question, watched.net, inputs, throw)  # type: ignore[arg-type, assignment]
     some_last = (found.failed < 1 - 0.5 / replicas) & ~found.is_cut_short
@@ -67,6 +71,7 @@ class _Inputs(NamedTuple):
 
 @dataclass(frozen=True)
 class _FirstFailure:
+    kernel: Kernel
     replicas: int
     layout: Layout
 
@@ -76,7 +81,8 @@ class _FirstFailure:
         origins = (jnp if is_traced(net) else np).repeat(net.marking[:, None], SCOUTS, axis=1)
         starts = scout(net, origins, barred=len(origins) - 1).markings
         args = net, inputs.max_events, np.int32(self.replicas), starts
-        outcome = self.layout.pool(_Lives(parameters), args, inputs.seed, self.replicas + SCOUTS)
+        job = _Lives(self.kernel, parameters)
+        outcome = self.layout.pool(job, args, inputs.seed, self.replicas + SCOUTS)
         faults = dict(outcome.faults)
         is_cut_short = faults.pop("exhausted").any()  # which has a message of its own here
         return outcome._replace(faults=faults), is_cut_short
@@ -103,6 +109,7 @@ class _Lives:
     The scouts follow the last of the `replicas`. They are traced, and left out of the sample.
     """
 
+    kernel: Kernel
     parameters: Differentiated
 
     def __call__(
@@ -119,11 +126,12 @@ class _Lives:
 
         is_scout, start = block.numbers >= replicas, initial_marking(net, len(block.numbers))
         start = jnp.where(is_scout, scouted[:, (block.numbers - replicas) % SCOUTS], start)
-        end = walk(net, start, block, jnp.array(_FOR_EVER), max_events, tally)
+        first = self.kernel.init(net, start)
+        end = run(self.kernel, net, block, first, jnp.array(_FOR_EVER), max_events, tally)
         covariates = dict(end.sums)
         values = {
             "life": covariates.pop("life"),
-            "failed": end.marking[-1].astype(float),
+            "failed": end.replicas.marking[-1].astype(float),
             "flows": jnp.zeros((len(net.rates), len(block.numbers))),  # the scores' directions
         }
         sample = Sample.of(values, block.is_real & ~is_scout, covariates)

@@ -11,8 +11,9 @@ from typing import NamedTuple
 from petrijax.model import Net
 from petrijax.model.declaration import Flow, Level, Transition
 from petrijax.model.expressions import Call, Expression, Name, Number, names_in
+from petrijax.model.firing import enabling
 from petrijax.model.parser import Arc
-from petrijax.sim.reliability.systems import ONE, enabling, rebuilt, unused_name
+from petrijax.sim.reliability.systems import ONE, rebuilt, unused_name
 
 _ZERO = Number(0.0)
 

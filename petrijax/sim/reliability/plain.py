@@ -17,13 +17,14 @@ from petrijax.sim.controls import Controls
 from petrijax.sim.draws import seed_from
 from petrijax.sim.estimate import Estimate
 from petrijax.sim.faults import Faults, any_fault, check_faults, describe
+from petrijax.sim.kernels import choose_kernel
+from petrijax.sim.kernels.interface import Fields
 from petrijax.sim.long_run import steady
 from petrijax.sim.questions import attempt
 from petrijax.sim.reliability.estimate import ReliabilityEstimate, jackknife, long_run_figures
 from petrijax.sim.reliability.lifetimes import Lifetimes, lifetimes
 from petrijax.sim.reliability.observers import Watched, alternating, remembering
 from petrijax.sim.rounds import Inputs, Steady
-from petrijax.sim.samples import Fields
 from petrijax.sim.staging import is_eager
 from petrijax.sim.transients import transient
 from petrijax.sim.windows import Averages
@@ -133,8 +134,9 @@ def _window(
         horizon = jnp.maximum(horizon, _ENOUGH_FAILURES * mttf / options.replicas)
         if warmup is not None:
             return jnp.asarray(warmup), horizon, 0, {}
-    layout = check_layout(net.wiring, _PILOT_REPLICAS)
-    question = Steady(net.wiring, _PILOT_REPLICAS, Averages(Controls(), ()), layout)
+    layout = check_layout(_PILOT_REPLICAS)
+    averages = Averages(choose_kernel(net.wiring, averages_measures=True), Controls(), ())
+    question = Steady(net.wiring, _PILOT_REPLICAS, averages, layout)
     inputs = Inputs(seed_from(key), warmup, None, None, np.int32(options.max_events))
     pilot: Any
     pilot, faults = attempt(question, net, inputs, options.throw)

@@ -6,6 +6,7 @@ from petrijax.errors import ModelError, located
 from petrijax.model import Net, check_kinds, check_times
 from petrijax.sim.arguments import check_amount, check_count
 from petrijax.sim.draws import as_key
+from petrijax.sim.kernels import choose_kernel
 from petrijax.sim.reliability import plain
 from petrijax.sim.reliability import rare as steered
 from petrijax.sim.reliability.estimate import ReliabilityEstimate
@@ -39,7 +40,8 @@ def reliability(
         max_events: the most firings of one replica in one stretch of time, or in one cycle.
         throw: if false, an answer that fails is NaN instead of an error.
     """
-    check_kinds(net.wiring, ("rate", "hazard", "weight"), "the simulator")
+    kinds = steered.KINDS if rare else choose_kernel(net.wiring).kinds
+    check_kinds(net.wiring, kinds, "rare=True" if rare else "the simulator")
     with located("up"):
         condition = net.wiring.expression(up)
     if not isinstance(rare, bool):

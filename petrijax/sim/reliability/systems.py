@@ -13,7 +13,8 @@ import numpy as np
 from petrijax.model import Net, Rule, Wiring
 from petrijax.model.declaration import Declaration
 from petrijax.model.document import to_document
-from petrijax.model.expressions import DEADLOCK, Call, Expression, Name, Number, names_in, rewrite
+from petrijax.model.expressions import Call, Expression, Name, Number, names_in
+from petrijax.model.firing import without_deadlock
 
 ONE = Number(1.0)
 
@@ -21,11 +22,11 @@ ONE = Number(1.0)
 def system_of(net: Net, up: Expression, *, throw: bool, keep_loops: bool = False) -> Net:
     """`keep_loops` keeps what may be a loop of immediate transitions, and so stop all time."""
     wiring, declared = net.wiring, _without_measures(net)
-    up = _written_out(up, wiring)
+    up = without_deadlock(up, wiring)
     flows = [
         flow._replace(
-            rate=_written_out(flow.rate, wiring),
-            guard=flow.guard and _written_out(flow.guard, wiring),
+            rate=without_deadlock(flow.rate, wiring),
+            guard=flow.guard and without_deadlock(flow.guard, wiring),
         )
         for flow in wiring.flows
     ]
@@ -81,17 +82,6 @@ def unused_name(net: Net, name: str) -> str:
     return name
 
 
-def enabling(rule: Rule, wiring: Wiring) -> Expression:
-    """What a transition's arcs and guard demand, as a condition."""
-    tests = [
-        Call(comparison, (Name(wiring.names.places[place]), Number(float(weight))))
-        for comparison, arcs in ((">=", rule.inputs), ("<", rule.inhibitors))
-        for place, weight in arcs
-    ]
-    parts = (*tests, rule.guard) if rule.guard else tuple(tests) or (ONE,)
-    return Call("and", parts) if len(parts) > 1 else parts[0]
-
-
 def _without_measures(net: Net) -> Declaration:
     """The declaration with its measures written out wherever they are used."""
     measures = dict(zip(net.names.measures, net.wiring.measures, strict=True))
@@ -123,15 +113,3 @@ def _loops(wiring: Wiring) -> set[int]:
         if not runs_dry.any():
             return set(looping.tolist())
         looping = looping[~runs_dry]
-
-
-def _written_out(expression: Expression, wiring: Wiring) -> Expression:
-    """`deadlock` in terms of places, so that it keeps its meaning when transitions are added."""
-
-    def written(part: Expression) -> Expression:
-        if part != DEADLOCK:
-            return part
-        any_enabled = Call("or", (*(enabling(rule, wiring) for rule in wiring.rules), Number(0.0)))
-        return Call("not", (any_enabled,)) if wiring.rules else ONE
-
-    return rewrite(expression, written)

@@ -6,4 +6,6 @@ follow, and their weights need 64 bits whatever JAX has.
 
 from petrijax.sim.reliability.rare.figures import estimate
 
-__all__ = ["estimate"]
+KINDS = ("rate", "hazard", "weight")  # of transition: the cycles are those of a Markov chain
+
+__all__ = ["KINDS", "estimate"]

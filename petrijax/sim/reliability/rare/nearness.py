@@ -20,9 +20,9 @@ from jaxtyping import Bool, Float
 from petrijax.model import CompiledNet
 from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import COMPARISONS, Call, Expression, Name, Number, names_in
+from petrijax.model.firing import enabling
 from petrijax.sim.reliability.rare.jumps import Markings
 from petrijax.sim.reliability.rare.scouting import Survey
-from petrijax.sim.reliability.systems import enabling
 
 Chance = Callable[[Evaluator], Any]
 Transitions = Bool[np.ndarray, " transitions"]

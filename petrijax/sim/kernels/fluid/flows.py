@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from petrijax.sim.firing import PerReplica
-from petrijax.sim.hybrid.modes import Flags, Mode, Rows, net_sum, with_row
+from petrijax.sim.kernels.fluid.modes import Mode, Rows, net_sum, with_row
+from petrijax.sim.kernels.interface import Flags, PerReplica
 from petrijax.support.arithmetic import rounding
 
 _MOST_SWEEPS = 10_000

@@ -15,13 +15,14 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.integrate import RK45
 
-from petrijax.sim.firing import PerReplica, total
-from petrijax.sim.hybrid.events import Watch
-from petrijax.sim.hybrid.flows import motion, velocity
-from petrijax.sim.hybrid.modes import Flags, Mode, Rows, highest, lowest, select, with_row
-from petrijax.sim.hybrid.pulses import Pulses
-from petrijax.sim.hybrid.straight import Move
-from petrijax.sim.staging import once
+from petrijax.sim.kernels.fluid.event_location import Watch
+from petrijax.sim.kernels.fluid.flows import motion, velocity
+from petrijax.sim.kernels.fluid.modes import Mode, Rows, highest, lowest, with_row
+from petrijax.sim.kernels.fluid.piecewise_linear import Move
+from petrijax.sim.kernels.fluid.pulses import Pulses
+from petrijax.sim.kernels.interface import Flags, PerReplica
+from petrijax.sim.kernels.selection import total
+from petrijax.sim.staging import once, select
 from petrijax.support.arithmetic import rounding
 
 _NODES = 3  # of Gauss's rule, which is then of a higher order than the step

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from petrijax.sim.firing import PerReplica
-from petrijax.sim.hybrid.modes import Flags, Mode, Rows, highest, lowest
-from petrijax.sim.hybrid.pulses import Pulses
+from petrijax.sim.kernels.fluid.modes import Mode, Rows, highest, lowest
+from petrijax.sim.kernels.fluid.pulses import Pulses
+from petrijax.sim.kernels.interface import Flags, PerReplica
 from petrijax.sim.staging import once
 from petrijax.support.arithmetic import rounding
 

@@ -3,20 +3,42 @@
 from functools import cached_property
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
+from petrijax.errors import ModelError
 from petrijax.model import CompiledNet, State
 from petrijax.model.evaluation import Evaluator, Lookup
 from petrijax.model.expressions import Call, Expression
+from petrijax.sim.kernels.interface import Marking
 from petrijax.sim.staging import once
 
 MOST_UNROLLED = 32  # transitions; beyond it the code is kept small rather than fast
 _COSTLY = ("exp", "log", "**")
 
 
-def state_of(net: CompiledNet, marking: Int[Array, "places replicas"]) -> State:
+def token_type(net: CompiledNet) -> np.dtype:
+    """32 bits, which are quicker, unless the net may well outgrow them and JAX has 64."""
+    gain = max((tokens for rule in net.wiring.rules for _, tokens in rule.outputs), default=0)
+    arcs = (arc for rule in net.wiring.rules for arc in (*rule.inputs, *rule.inhibitors))
+    largest = max([gain, np.max(net.marking, initial=0), *(tokens for _, tokens in arcs)])
+    if jax.config.read("jax_enable_x64"):
+        return np.dtype(np.int64 if gain > 100 or largest >= 2**29 else np.int32)
+    if gain >= 2**24 or largest >= 2**30:
+        raise ModelError(
+            f"{largest} tokens in a place or on an arc are too many for 32 bits; "
+            'start with jax.config.update("jax_enable_x64", True)'
+        )
+    return np.dtype(np.int32)
+
+
+def initial_marking(net: CompiledNet, replicas: int) -> Marking:
+    return jnp.broadcast_to(net.marking[:, None], (len(net.marking), replicas))
+
+
+def state_of(net: CompiledNet, marking: Marking) -> State:
     is_small = len(net.wiring.rules) <= MOST_UNROLLED and 0 < len(marking) <= 4 * MOST_UNROLLED
     return _SharingState(net, tuple(marking) if is_small else marking, None, continuous=False)
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 
 from petrijax.model.expressions import Call, Expression, Name, Number
 from petrijax.model.intervals import LOW_DEGREE, Interval, enclose
-from petrijax.sim.firing import PerReplica
-from petrijax.sim.hybrid.modes import Mode, Rows, highest, lowest
+from petrijax.sim.kernels.fluid.modes import Mode, Rows, highest, lowest
+from petrijax.sim.kernels.interface import PerReplica
 from petrijax.sim.staging import once
 
 

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from petrijax.sim.firing import PerReplica, total
-from petrijax.sim.hybrid.modes import Flags, Mode, Rows
-from petrijax.sim.hybrid.switches import SwitchedWiring
+from petrijax.model.switches import SwitchedWiring
+from petrijax.sim.kernels.fluid.modes import Mode, Rows
+from petrijax.sim.kernels.interface import Flags, PerReplica
+from petrijax.sim.kernels.selection import total
 from petrijax.sim.staging import once
 
 _NODES = 2  # of Gauss's rule, which then integrates cubics exactly
@@ -27,7 +28,7 @@ class Move(NamedTuple):
     nodes: int  # how many Gauss's rule needs along the path
 
 
-def is_straight(wiring: SwitchedWiring, averages_measures: bool) -> bool:
+def applies(wiring: SwitchedWiring, averages_measures: bool) -> bool:
     hazards = [rule.law for rule in wiring.rules if rule.kind == "hazard"]
     return (
         wiring.degree([*hazards, *(flow.rate for flow in wiring.flows)]) == 0

@@ -5,7 +5,7 @@ The edges are each level's lower bound, then each upper bound, then the net's sw
 `L > 6` holds though L is 6, which lets a strict threshold fire at the instant of crossing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple, TypeVar, cast
@@ -13,17 +13,16 @@ from typing import NamedTuple, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from petrijax.model import CompiledNet, State
-from petrijax.sim.firing import Marking, PerReplica
-from petrijax.sim.hybrid.switches import SwitchedWiring
+from petrijax.model.switches import SwitchedWiring
+from petrijax.sim.kernels.interface import Flags, Marking, PerReplica
+from petrijax.sim.kernels.states import state_of
 from petrijax.sim.staging import once
-from petrijax.sim.states import state_of
 from petrijax.support.arithmetic import largest, rounding
 
 Row = TypeVar("Row")
-Flags = Bool[Array, " replicas"]
 Rows = tuple[PerReplica, ...]  # one for each level, edge or flow; they fuse better than a matrix
 
 
@@ -57,6 +56,11 @@ class Mode(NamedTuple):
 
     def net_at(self, levels: Rows) -> CompiledNet:
         return _with_rows(self.net, levels, self.fluid.levels, self.fluid.sides)
+
+    def net_at_instant(self) -> CompiledNet:
+        """The net as an observer sees it: a level that is leaving an edge is still on it."""
+        sides = tuple(jnp.where(abs(side) == 1, 0, side) for side in self.fluid.sides)
+        return _with_rows(self.net, self.fluid.levels, self.fluid.levels, sides)
 
     def at(self, levels: Rows) -> State:
         return state_of(self.net_at(levels), self.marking)
@@ -99,6 +103,21 @@ class Mode(NamedTuple):
 
         return net_sum([term(index) for index in self.wiring.levels_of_edges[edge]])
 
+    def sides_ahead(self, speeds: Rows) -> Rows:
+        """The sides, with each that is on an edge moved by 1 the way the levels are heading."""
+
+        def ahead(edge: int, side: PerReplica) -> PerReplica:
+            slope = self.slope(edge, self.fluid.levels, speeds)
+            heading = jnp.where(jnp.isnan(slope), side, jnp.sign(slope))
+            return jnp.where(abs(side) < 2, side + jnp.sign(heading - side), side)
+
+        return tuple(ahead(edge, side) for edge, side in enumerate(self.fluid.sides))
+
+    def runaways(self, speeds: Rows) -> list[Flags]:
+        """For each level, whether it or its velocity is no longer finite."""
+        pairs = zip(self.fluid.levels, speeds, strict=True)
+        return [~(abs(level) < limit() / 2) | ~jnp.isfinite(speed) for level, speed in pairs]
+
     def moved(self, levels: Rows, hits: Sequence[Flags]) -> "Mode":
         """The mode after a step. A level that has hit a constant takes its very value."""
         count, snapped = len(levels), list(levels)
@@ -129,23 +148,11 @@ class Mode(NamedTuple):
         return mode._replace(fluid=mode.fluid._replace(misses=tuple(misses)))
 
 
-def initial_fluid(net: CompiledNet, replicas: int) -> Fluid | None:
-    """The levels at time 0, if the net has any. A walk reads their sides."""
-    if not isinstance(net.wiring, SwitchedWiring):
-        return None
-    zero = jnp.zeros(replicas)
-    edges = (zero,) * (2 * len(net.levels) + len(net.wiring.switches))
-    return Fluid(
-        tuple(level + zero for level in net.levels), edges, edges, zero + limit() ** -0.6, zero
-    )
-
-
-def with_levels(net: CompiledNet, fluid: Fluid | None) -> CompiledNet:
-    """The net as seen at an instant, when a level that is moving off an edge is still on it."""
-    if fluid is None:
-        return net
-    sides = tuple(jnp.where(abs(side) == 1, 0, side) for side in fluid.sides)
-    return _with_rows(net, fluid.levels, fluid.levels, sides)
+def initial_fluid(net: CompiledNet, zero: PerReplica) -> Fluid:
+    """The levels at time 0. Their sides have yet to be read, by `Mode.refreshed`."""
+    edges = (zero,) * (2 * len(net.levels) + len(cast(SwitchedWiring, net.wiring).switches))
+    peak = zero + limit() ** -0.6  # a floor so low that it matters only while all levels are 0
+    return Fluid(tuple(level + zero for level in net.levels), edges, edges, peak, zero)
 
 
 def net_sum(terms: Sequence[PerReplica]) -> PerReplica:
@@ -156,8 +163,8 @@ def net_sum(terms: Sequence[PerReplica]) -> PerReplica:
     return jnp.where(abs(whole) < rounding() * sum(map(abs, terms)), 0, whole)
 
 
-def select(condition: Flags, chosen: Rows, otherwise: Rows) -> Rows:
-    return tuple(jnp.where(condition, a, b) for a, b in zip(chosen, otherwise, strict=True))
+def any_of(flags: Iterable[Flags]) -> Flags:
+    return reduce(jnp.logical_or, flags, jnp.array(False))
 
 
 def with_row(rows: tuple[Row, ...], index: int, row: Row) -> tuple[Row, ...]:

@@ -1,0 +1,1 @@
+"""The kernel for nets with fluid places."""

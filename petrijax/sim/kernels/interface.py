@@ -1,0 +1,98 @@
+"""What a kernel must supply, so that the one loop and every question can use it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from petrijax.model import CompiledNet, Net, State
+from petrijax.sim.draws import Block
+from petrijax.sim.faults import Faults
+
+# Replicas lie on the last axis, so that every operation is a vector instruction.
+Marking = Int[Array, "places replicas"]
+PerTransition = Float[Array, "transitions replicas"]
+PerReplica = Float[Array, " replicas"]
+Flags = Bool[Array, " replicas"]
+Fields = dict[str, Any]  # arrays by name
+Replicas = Any  # a kernel's own state of a block: a named tuple with a field `marking`
+
+
+class Step(NamedTuple):
+    """A stay in one marking, and the firing that ends it.
+
+    A transition's intensity times `exposure` is its expected number of firings in the step. In a
+    tangible marking `exposure` is `time`; in a vanishing one `time` is 0.
+    """
+
+    marking: Marking
+    time: PerReplica
+    exposure: PerReplica
+    fired: PerReplica  # the index of a transition; not finite if none fired
+
+
+Tally = Callable[[CompiledNet, Step], Fields]  # what an estimator adds up over the steps
+
+
+class Kernel(ABC):
+    """A method of simulation. It keys compiled code, so each is a frozen dataclass."""
+
+    kinds: ClassVar = ("rate", "hazard", "weight")  # of transition; any other is refused
+    allows_controls: ClassVar = True  # if every timed firing comes at the rate that `State` gives
+    longest_chunk: ClassVar = 32  # steps between two looks for the end; more gain no speed
+    resolution: ClassVar = 0.0  # a chunk within this share of the time so far let no time pass
+    has_thresholds = False  # whether immediate transitions can be enabled by time alone
+
+    def prepare(self, net: CompiledNet) -> CompiledNet:
+        """The net as the other methods take it."""
+        return net
+
+    def refuse_gradients(self, net: Net, parameters: list[str]) -> None:  # noqa: B027
+        """Raise if the likelihood ratio would miss a way in which one of them acts."""
+
+    @abstractmethod
+    def init(self, net: CompiledNet, marking: Marking) -> Replicas:
+        """The replicas at time 0."""
+
+    def resume(self, net: CompiledNet, block: Block, now: Replicas) -> Replicas:
+        """The replicas as a run begins. Their marking may have been changed since the last."""
+        return now
+
+    @abstractmethod
+    def ahead(self, block: Block, steps: Int[Array, " chunk"]) -> Any:
+        """Arrays with a row for each step of a chunk, such as its random numbers."""
+
+    @abstractmethod
+    def step(
+        self, net: CompiledNet, block: Block, now: Replicas, left: Array, row: Any, tally: Tally
+    ) -> tuple[Replicas, PerReplica, PerReplica, Fields]:
+        """One step within the time `left`: the replicas, time taken, transition fired and tally."""
+
+    @abstractmethod
+    def is_running(self, now: Replicas, fired: PerReplica) -> Flags:
+        """Which replicas need another step, given what they fired in the last."""
+
+    @abstractmethod
+    def allowance(self, net: CompiledNet, max_events: Array) -> tuple[Array, Array | None]:
+        """The most steps in a run, and in a row in which no time passes, if that can happen."""
+
+    @abstractmethod
+    def suspects(self, net: CompiledNet, block: Block, end: Replicas) -> tuple[State, Flags]:
+        """Where the replicas stopped, and which of them an invalid rate may have stopped."""
+
+    def faults(self, net: CompiledNet, end: Replicas, found: Faults, stuck: Faults) -> Faults:
+        """The faults that the loop `found`, and any others. `stuck` flags replicas, by kind."""
+        return found
+
+    def view(self, net: CompiledNet, now: Replicas) -> CompiledNet:
+        """The net in which to read rates and measures at the replicas' marking."""
+        return net
+
+    def levels(self, now: Replicas) -> Float[Array, "levels replicas"]:
+        return jnp.zeros((0, now.marking.shape[1]))
+
+    def pace(self, net: CompiledNet, now: Replicas) -> PerReplica | None:
+        """How often the state changes course other than by firing at a rate, if it can."""
+        return None

@@ -1,0 +1,61 @@
+"""Choosing one transition in each replica of a block, in proportion to the intensities."""
+
+import itertools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from petrijax.model import Wiring
+from petrijax.sim.kernels.interface import PerReplica, PerTransition
+from petrijax.sim.kernels.states import MOST_UNROLLED
+
+
+def total(rows: Float[Array, "rows replicas"]) -> PerReplica:
+    """The sum over the first axis. Slices fuse with their neighbours, where a reduction cannot."""
+    parts = rows if len(rows) <= MOST_UNROLLED else sum(_folded(rows))
+    return sum(parts, jnp.zeros(rows.shape[1:], rows.dtype))  # type: ignore[arg-type]
+
+
+def choose(shares: PerTransition, draw: PerReplica, fires: Bool[Array, " replicas"]) -> PerReplica:
+    """The index of a transition drawn in proportion to `shares`; not finite unless it `fires`.
+
+    The index is a quotient because XLA computes those once. It would repeat anything cheaper,
+    and so the whole choice, for each place that the firing changes.
+    """
+    if len(shares) <= MOST_UNROLLED:
+        index, _ = _search(shares, draw)
+    else:
+        folded = _folded(shares)
+        column, draw = _search(sum(folded) / total(shares), draw)
+        rows = jnp.take_along_axis(folded, column[None, None], axis=1, mode="clip")[:, 0]
+        index = _search(rows, draw)[0] * folded.shape[1] + column
+    return index.astype(np.float32) / fires.astype(np.float32)
+
+
+def has_fired(fired: Float[Array, "..."]) -> Bool[Array, "..."]:
+    return fired < np.inf
+
+
+def one_hot(wiring: Wiring, fired: PerReplica) -> Bool[Array, "transitions replicas"]:
+    return fired == np.arange(len(wiring.rules), dtype=np.float32)[:, None]
+
+
+def _search(shares: PerTransition, draw: PerReplica) -> tuple[Int[Array, " replicas"], PerReplica]:
+    """The row on which `draw` falls, never one of share 0, and where on it as a fresh draw."""
+    index, below = jnp.zeros(draw.shape, np.int32), jnp.zeros_like(draw)
+    *sums, above = [*itertools.accumulate(shares)] or [below]
+    target = draw * above
+    for running in sums:
+        index = index + (running <= target).astype(np.int32)
+        below = jnp.where(running <= target, running, below)
+    for running in reversed(sums):
+        above = jnp.where(running <= target, above, running)
+    return index, jnp.minimum((target - below) / (above - below), 1 - jnp.finfo(draw.dtype).eps)
+
+
+def _folded(rows: Float[Array, "rows replicas"]) -> Float[Array, "height width replicas"]:
+    """The rows laid out in a near square, so that two short searches replace a long one."""
+    width = math.isqrt(len(rows) - 1) + 1
+    return jnp.pad(rows, ((0, -len(rows) % width), (0, 0))).reshape(-1, width, rows.shape[1])
