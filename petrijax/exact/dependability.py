@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from petrijax.exact.distributions import evolve, limit, pass_vanishing
 from petrijax.exact.process import MarkingProcess
@@ -11,6 +11,7 @@ from petrijax.exact.traced import Times
 from petrijax.model import CompiledNet
 from petrijax.model.expressions import Call, Expression
 from petrijax.results import Reliability
+from petrijax.support.arithmetic import mean_time
 
 
 def figures(
@@ -37,10 +38,10 @@ def figures(
     answer = Reliability(
         availability=available,
         unavailability=unavailable,
-        mttf=_ratio(xp, renewed @ up, renewed @ down),
-        mut=_ratio(xp, available, failures),
-        mdt=_ratio(xp, unavailable, failures),
-        mtbf=_ratio(xp, xp.ones_like(failures), failures),
+        mttf=mean_time(renewed @ up, renewed @ down),
+        mut=mean_time(available, failures),
+        mdt=mean_time(unavailable, failures),
+        mtbf=mean_time(xp.ones_like(failures), failures),
         times=times,
         engine="exact",
         **curves,
@@ -62,9 +63,3 @@ def stopped_at_failure(net: CompiledNet, is_up: Expression) -> CompiledNet:
 def _share(xp: Any, path: Any, up: Any, down: Any) -> Times:
     """The probability of up, from whichever side is smaller: its derivative is the more exact."""
     return xp.where(path @ down < 0.5, 1 - path @ down, path @ up)
-
-
-def _ratio(xp: Any, time: Any, frequency: Any) -> Float[Array, ""]:
-    """A mean time. With no events it is infinite, or zero if no time is spent at all."""
-    never = frequency == 0
-    return xp.where(never, xp.where(time > 0, xp.inf, 0), time / xp.where(never, 1, frequency))

@@ -1,8 +1,8 @@
 """Simulation of many independent replicas."""
 
-from petrijax.sim.estimate import Estimate, Paths
-from petrijax.sim.long_run import steady
-from petrijax.sim.reliability import ReliabilityEstimate, reliability
+from petrijax.sim.reliability import reliability
+from petrijax.sim.results import Estimate, Paths, ReliabilityEstimate
+from petrijax.sim.steady_state import steady
 from petrijax.sim.transients import paths, transient
 
 __all__ = [

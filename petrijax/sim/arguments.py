@@ -8,7 +8,7 @@ import numpy as np
 
 from petrijax.errors import ModelError, fail_if
 from petrijax.model import check_devices, one_number
-from petrijax.sim.blocks import Layout
+from petrijax.sim.runtime.blocks import Tiling
 
 MAX_EVENTS = 10_000_000  # the default for each replica
 MOST = 2**30  # replicas and their events are numbered in 32 bits
@@ -39,9 +39,9 @@ def check_amount(value: Any, what: str, throw: bool, may_be_zero: bool = False) 
     return fail_if(number, ~is_valid, demand, throw=throw, error=ModelError)
 
 
-def check_layout(replicas: int, block: Any = None, devices: Any = None) -> Layout:
+def check_tiling(replicas: int, block: Any = None, devices: Any = None) -> Tiling:
     chosen = check_devices(devices)
     if block is not None:
-        return Layout(check_count(block, "block"), chosen)
+        return Tiling(check_count(block, "block"), chosen)
     platform = chosen[0].platform if chosen else jax.default_backend()
-    return Layout.default(replicas, platform, chosen)
+    return Tiling.default(replicas, platform, chosen)

@@ -10,21 +10,22 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from petrijax.model import CompiledNet, Net, check_times
-from petrijax.sim.arguments import MAX_EVENTS, check_count, check_layout
-from petrijax.sim.blocks import Layout
-from petrijax.sim.distributions import Requested, with_distributions
-from petrijax.sim.draws import Block, seed_from
-from petrijax.sim.estimate import Estimate, Paths
+from petrijax.sim.arguments import MAX_EVENTS, check_count, check_tiling
+from petrijax.sim.estimators.driver import answer, prepare, without_gradient
+from petrijax.sim.estimators.histograms import Requested, with_distributions
+from petrijax.sim.estimators.observations import Histograms, measure_faults
+from petrijax.sim.estimators.running_moments import counter_type
+from petrijax.sim.estimators.snapshots import Grid, Transient, visit
 from petrijax.sim.faults import Faults, any_fault, check_faults, first_faults
 from petrijax.sim.kernels import choose_kernel
 from petrijax.sim.kernels.interface import Kernel
 from petrijax.sim.kernels.loop import Run
 from petrijax.sim.kernels.states import state_of
-from petrijax.sim.observations import Histograms, measure_faults
-from petrijax.sim.questions import answer, prepare, without_gradient
-from petrijax.sim.samples import counter_type
-from petrijax.sim.snapshots import Grid, Transient, visit
-from petrijax.sim.staging import staged, tuned_jit
+from petrijax.sim.results import Estimate, Paths
+from petrijax.sim.runtime.blocks import Tiling
+from petrijax.sim.runtime.philox import Block, seed_from
+from petrijax.sim.runtime.staging import staged
+from petrijax.sim.runtime.xla import tuned_jit
 
 
 def transient(
@@ -41,11 +42,11 @@ def transient(
 ) -> Estimate:
     """The means at `times`, with standard errors. The options are those of `steady`."""
     replicas = check_count(replicas, "replicas", least=2)
-    layout = check_layout(replicas, block, devices)
+    tiling = check_tiling(replicas, block, devices)
     kernel, inputs = choose_kernel(net.wiring), _inputs(times, key, max_events)
 
     def run(histograms: Histograms) -> Estimate:
-        return answer(Transient(kernel, replicas, histograms, layout), net, inputs, throw)
+        return answer(Transient(kernel, replicas, histograms, tiling), net, inputs, throw)
 
     return with_distributions(run, net, distribution)
 
@@ -65,7 +66,7 @@ def paths(
     With `throw=False`, paths that fail have −1 for tokens, and NaN for levels and measures.
     """
     replicas = check_count(replicas, "replicas")
-    sampling = _Sampling(choose_kernel(net.wiring), replicas, check_layout(replicas, block))
+    sampling = _Sampling(choose_kernel(net.wiring), replicas, check_tiling(replicas, block))
     refusal = "a path moves in jumps and has no gradient; differentiate pj.sim.transient instead"
     run = without_gradient(partial(_record, sampling), refusal)
     recorded, faults = run(prepare(sampling.kernel, net, throw), _inputs(times, key, max_events))
@@ -80,13 +81,13 @@ def _inputs(times: Any, key: Any, max_events: int) -> Grid:
 class _Sampling(NamedTuple):
     kernel: Kernel
     replicas: int
-    layout: Layout
+    tiling: Tiling
 
 
 @staged
 def _record(sampling: _Sampling, net: CompiledNet, inputs: Grid) -> tuple[Paths, Faults]:
-    kernel, replicas, layout = sampling
-    blocks = layout.stack(_Recording(kernel), (net, inputs), inputs.seed, replicas)
+    kernel, replicas, tiling = sampling
+    blocks = tiling.stack(_Recording(kernel), (net, inputs), inputs.seed, replicas)
     return _join(replicas, net, inputs.times, blocks)
 
 

@@ -1,4 +1,4 @@
-"""The limits of JAX's floats, which depend on whether it has 64 bits."""
+"""The limits of JAX's floats, which depend on whether it has 64 bits, and care in using them."""
 
 import functools
 from collections.abc import Callable
@@ -6,6 +6,9 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+
+from petrijax.errors import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -31,3 +34,10 @@ def in_full_precision(function: Function) -> Function:
             return function(*args, **kwargs)
 
     return cast(Function, call)
+
+
+def mean_time(time: Any, events: Any) -> Any:
+    """Time for each event. With none it is infinite, or zero if no time is spent either."""
+    xp: Any = jnp if is_traced((time, events)) else np
+    never = events == 0
+    return xp.where(never, xp.where(time > 0, xp.inf, 0), time / xp.where(never, 1, events))

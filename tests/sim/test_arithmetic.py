@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import petrijax as pj
-from petrijax.sim.draws import exponential, philox, uniform
 from petrijax.sim.kernels.selection import choose
+from petrijax.sim.runtime.philox import exponential, philox, uniform
 from tests.sim.nets import MODES, QUEUE, assert_agrees
 
 BULK = pj.loads("""

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import petrijax as pj
-from petrijax.sim.controls import Controls
+from petrijax.sim.estimators.control_variates import Controls
 from tests.sim.nets import MODES, QUEUE, assert_agrees
 
 

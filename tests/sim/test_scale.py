@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import petrijax as pj
-from petrijax.sim.blocks import block_size
-from petrijax.sim.staging import as_one_kernel
+from petrijax.sim.runtime.blocks import Tiling
+from petrijax.sim.runtime.xla import as_one_function
 from tests.sim.nets import QUEUE, assert_agrees, ring
 from tests.support import ROOT
 
@@ -26,7 +26,7 @@ def test_a_wide_ring_spreads_its_tokens_evenly():
 
 
 def test_the_layout_for_a_gpu_gives_the_same_estimate():
-    block = block_size(QUEUE.wiring, 1000, "gpu")
+    block = Tiling.default(1000, "gpu").size
     together = pj.sim.steady(QUEUE, key=0, replicas=1000, block=block)
     apart = pj.sim.steady(QUEUE, key=0, replicas=1000)
     assert block == 1000
@@ -70,7 +70,7 @@ def test_two_processes_of_two_devices_give_the_same_estimate():
 
 
 def test_a_kernel_may_ignore_an_input():
-    @as_one_kernel
+    @as_one_function
     def count(start, unused):
         return jax.lax.while_loop(lambda x: x[0] < 100, lambda x: (2 * unused, x + 1)[1], start)
 

@@ -23,7 +23,7 @@ from petrijax.model import Net, check_continuous, check_times
 from petrijax.model.checks import check_values
 from petrijax.model.tunables import current_values, with_real_tokens, with_values
 from petrijax.results import Result
-from petrijax.sim.draws import seed_from
+from petrijax.sim.runtime.philox import seed_from
 from petrijax.support.progress import progress
 from petrijax.support.tables import Table
 from petrijax.surrogate import Surrogate

@@ -9,11 +9,11 @@ from jaxtyping import Array, Int
 
 from petrijax.model import CompiledNet, State
 from petrijax.model.firing import fire
-from petrijax.sim.draws import Bits, Block, exponential, uniform
 from petrijax.sim.kernels.interface import Fields, Flags, Kernel, Marking, PerReplica, Step, Tally
 from petrijax.sim.kernels.selection import choose, has_fired, total
 from petrijax.sim.kernels.states import state_of
-from petrijax.sim.staging import once
+from petrijax.sim.runtime.philox import Bits, Block, exponential, uniform
+from petrijax.sim.runtime.xla import barrier
 
 _TIMELESS_SHARE = 50  # so a loop of immediate transitions is named in a fiftieth of max_events
 
@@ -44,7 +44,7 @@ class DirectMethod(Kernel):
         wait = delay / jnp.where(rate < np.inf, jnp.abs(rate), 0)
         # Selections, because a minimum takes five instructions to pass NaN on.
         fires = wait < left
-        time = exposure = once(jnp.where(fires, wait, jnp.where(left > 0, left, 0)))
+        time = exposure = barrier(jnp.where(fires, wait, jnp.where(left > 0, left, 0)))
         if net.wiring.immediate:
             vanishing = state.vanishing()
             fires = jnp.where(vanishing, (wait < np.inf) & block.is_real, fires)

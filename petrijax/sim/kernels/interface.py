@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.model import CompiledNet, Net, State
-from petrijax.sim.draws import Block
 from petrijax.sim.faults import Faults
+from petrijax.sim.runtime.philox import Block
 
 # Replicas lie on the last axis, so that every operation is a vector instruction.
 Marking = Int[Array, "places replicas"]

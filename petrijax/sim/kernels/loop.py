@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.model import CompiledNet
 from petrijax.model.firing import invalid, weightless
-from petrijax.sim.draws import Block
 from petrijax.sim.faults import Faults
 from petrijax.sim.kernels.interface import (
     Fields,
@@ -21,7 +20,8 @@ from petrijax.sim.kernels.interface import (
     Tally,
 )
 from petrijax.sim.kernels.selection import has_fired, one_hot, total
-from petrijax.sim.staging import as_one_kernel
+from petrijax.sim.runtime.philox import Block
+from petrijax.sim.runtime.xla import as_one_function
 
 
 class Run(NamedTuple):
@@ -43,7 +43,7 @@ class _Progress(NamedTuple):
     patience: PerReplica | None  # the steps still allowed before time must pass
 
 
-@as_one_kernel
+@as_one_function
 def run(
     kernel: Kernel,
     net: CompiledNet,

@@ -13,7 +13,7 @@ from petrijax.model import CompiledNet, State
 from petrijax.model.evaluation import Evaluator, Lookup
 from petrijax.model.expressions import Call, Expression
 from petrijax.sim.kernels.interface import Marking
-from petrijax.sim.staging import once
+from petrijax.sim.runtime.xla import barrier
 
 MOST_UNROLLED = 32  # transitions; beyond it the code is kept small rather than fast
 _COSTLY = ("exp", "log", "**")
@@ -51,7 +51,7 @@ class _SharingState(State):
     def intensities(self) -> Float[Array, "transitions replicas"]:
         # A wide net's rows are quicker to gather again than to store.
         rows = super().intensities()
-        return once(rows) if isinstance(self.marking, tuple) else rows
+        return barrier(rows) if isinstance(self.marking, tuple) else rows
 
 
 class _SharingEvaluator(Evaluator):
@@ -69,5 +69,5 @@ class _SharingEvaluator(Evaluator):
             return super()._value(expression)
         if expression not in self.known:
             value = super()._value(expression)
-            self.known[expression] = once(value) if np.ndim(value) else value
+            self.known[expression] = barrier(value) if np.ndim(value) else value
         return self.known[expression]

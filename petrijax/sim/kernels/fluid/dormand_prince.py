@@ -15,14 +15,15 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.integrate import RK45
 
-from petrijax.sim.kernels.fluid.event_location import Watch
+from petrijax.sim.kernels.fluid.event_location import EventLocator
 from petrijax.sim.kernels.fluid.flows import motion, velocity
 from petrijax.sim.kernels.fluid.modes import Mode, Rows, highest, lowest, with_row
 from petrijax.sim.kernels.fluid.piecewise_linear import Move
 from petrijax.sim.kernels.fluid.pulses import Pulses
 from petrijax.sim.kernels.interface import Flags, PerReplica
 from petrijax.sim.kernels.selection import total
-from petrijax.sim.staging import once, select
+from petrijax.sim.runtime.staging import select
+from petrijax.sim.runtime.xla import barrier
 from petrijax.support.arithmetic import rounding
 
 _NODES = 3  # of Gauss's rule, which is then of a higher order than the step
@@ -67,19 +68,21 @@ def _at_rest(mode: Mode, speeds: Rows) -> tuple[Rows, Flags]:
         turning = [jnp.sign(a) * b <= 0 for a, b in zip(speeds, beyond, strict=True)]
         is_settled.append(turning[index])
         turns = list(map(jnp.logical_or, turns, turning))
-    rests, turns = once((reduce(jnp.logical_and, is_settled), turns))
+    rests, turns = barrier((reduce(jnp.logical_and, is_settled), turns))
     return tuple(jnp.where(rests & t, 0, v) for t, v in zip(turns, speeds, strict=True)), rests
 
 
-def move(mode: Mode, speeds: Rows, budget: PerReplica, left: PerReplica, averages: bool) -> Move:
-    """Go towards the next edge, the time when the total rate's integral is `budget`, or `left`.
+def move(
+    mode: Mode, speeds: Rows, hazard_left: PerReplica, left: PerReplica, averages: bool
+) -> Move:
+    """Go on until an edge is reached, `hazard_left` is used up, or the time `left` is over.
 
-    If the walk `averages` the measures, the step is short enough to integrate them too.
+    If the caller `averages` the measures, the step is short enough to integrate them too.
     """
     start, stride = mode.fluid.levels, mode.fluid.stride
     speeds, rests = _at_rest(mode, speeds)
     stride = jnp.where(stride > 0, stride, _EARLY * left)
-    length = once(jnp.minimum(stride, left))
+    length = barrier(jnp.minimum(stride, left))
 
     def sample(levels: Rows) -> tuple[Rows, tuple]:
         state, (field, pressures) = mode.at(levels), motion(mode, levels)
@@ -90,33 +93,33 @@ def move(mode: Mode, speeds: Rows, budget: PerReplica, left: PerReplica, average
 
     slopes, (values, lowest_rates, pressures) = _stages(mode, length, sample)
     curves = [_interpolant(x, each, length) for x, each in zip(start, slopes, strict=True)]
-    hazard = _interpolant(0 * budget, values[0], length)
+    hazard = _interpolant(0 * hazard_left, values[0], length)
 
     def path(share: PerReplica | float) -> Rows:
         return tuple(curve(share) for curve in curves)
 
-    watch = Watch(mode, path, lambda share: hazard(share) / budget)
-    end = once(mode.clip(path(1)))
-    pulses = Pulses(mode, once(mode.clip(path(jnp.asarray(_PROBES, float)[:, None]))))
-    errors = [_integral_error(values[0], once(pulses.in_total_rate()), _FEWEST_FIRINGS / length)]
+    locator = EventLocator(mode, path, lambda share: hazard(share) / hazard_left)
+    end = barrier(mode.clip(path(1)))
+    pulses = Pulses(mode, barrier(mode.clip(path(jnp.asarray(_PROBES, float)[:, None]))))
+    errors = [_integral_error(values[0], barrier(pulses.in_total_rate()), _FEWEST_FIRINGS / length)]
     for measure, each in zip(mode.wiring.measures, values[1:], strict=averages):
         errors.append(_integral_error(each, pulses.in_(measure), _LEAST_MEASURE))
     roughness = reduce(jnp.fmax, errors + _flow_errors(mode, pulses, pressures, length))
-    roughness = jnp.where(jnp.isfinite(hazard(1)) & watch.is_resolved(pulses), roughness, np.inf)
+    roughness = jnp.where(jnp.isfinite(hazard(1)) & locator.is_resolved(pulses), roughness, np.inf)
     # A jump or a kink never looks smooth, so a step that barely moves the levels may cross it.
-    is_tiny = once(_barely_differ(start, end, mode.fluid.peak))
+    is_tiny = barrier(_barely_differ(start, end, mode.fluid.peak))
     error = _level_error(mode, slopes, end, length)
-    error = once(jnp.where(is_tiny, error, jnp.maximum(error, roughness)))
+    error = barrier(jnp.where(is_tiny, error, jnp.maximum(error, roughness)))
 
-    # Stopping where a hazard looks negative lets the walk examine it.
+    # Stopping where a hazard looks negative lets the kernel examine it.
     latest = lowest(jnp.where(lowest_rates[1:-1] < 0, _STAGE_TIMES[1:, None], 1))
-    share = watch.first_event(once(latest), (error <= 1) & (length > 0))
+    share = locator.first_event(barrier(latest), (error <= 1) & (length > 0))
     is_early = (share < _EARLY) & ~is_tiny
-    is_taken = once((error <= 1) & ~is_early)
+    is_taken = barrier((error <= 1) & ~is_early)
     # The 32-bit logarithm alone vectorises.
     growth = jnp.nan_to_num(0.9 * jnp.exp(-0.2 * jnp.log(error.astype(np.float32)))).clip(0.1, 4)
     following = length * jnp.where(is_early, jnp.maximum(2 * share, _EARLY), growth)
-    *hits, fires = (is_taken & (distance <= 0) for distance in watch.distances(share))
+    *hits, fires = (is_taken & (distance <= 0) for distance in locator.distances(share))
     return Move(
         time=jnp.where(is_taken, share * length, 0),
         path=lambda part: select(is_taken, path(part * share), start),
@@ -142,8 +145,8 @@ def _stages(
         levels = tuple(map(jnp.add, mode.fluid.levels, steps))
         # A level that moves straight, as a clock does, has no error but that of rounding.
         bends = (10 * length * abs(each[-2] - each[0]) for each in slopes)
-        levels = once(mode.clip(select(index == own, levels, perturbed(levels, *bends))))
-        field, read = once(sample(levels))
+        levels = barrier(mode.clip(select(index == own, levels, perturbed(levels, *bends))))
+        field, read = barrier(sample(levels))
         slopes = tuple(
             jax.lax.dynamic_update_index_in_dim(each, speed, index, 0)
             for each, speed in zip(slopes, field, strict=True)
@@ -159,7 +162,7 @@ def _interpolant(
     start: PerReplica, slopes: Stages, length: PerReplica
 ) -> Callable[[PerReplica | float], PerReplica]:
     # Taking out the first slope keeps a straight line exactly straight.
-    terms = once([slopes[0], *(_combine(column, slopes - slopes[0]) for column in RK45.P.T[1:])])
+    terms = barrier([slopes[0], *(_combine(column, slopes - slopes[0]) for column in RK45.P.T[1:])])
 
     def curve(share: PerReplica | float) -> PerReplica:
         return start + length * share * reduce(lambda a, b: a * share + b, reversed(terms))
@@ -194,7 +197,7 @@ def _flow_errors(mode: Mode, pulses: Pulses, pressures: Rows, length: PerReplica
     for edge, pressure in zip(edges, (each[:-1] for each in pressures), strict=False):
         dip = jnp.where(lowest(pressure) > 0, highest(pressure) - 2 * lowest(pressure), 0)
         unseen.append((dip, mode.operands(edge, levels)[0]))
-    return [once(length * speed / (tolerance() * _size(mode, size))) for speed, size in unseen]
+    return [barrier(length * speed / (tolerance() * _size(mode, size))) for speed, size in unseen]
 
 
 def _error(slopes: Stages) -> PerReplica:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int
 from petrijax.sim.kernels.fluid.modes import Mode, Rows, highest, lowest
 from petrijax.sim.kernels.fluid.pulses import Pulses
 from petrijax.sim.kernels.interface import Flags, PerReplica
-from petrijax.sim.staging import once
+from petrijax.sim.runtime.xla import barrier
 from petrijax.support.arithmetic import rounding
 
 Path = Callable[[PerReplica | float], Rows]  # the levels after a share of the step
@@ -29,54 +29,56 @@ class _Bracket(NamedTuple):
     trials: Int[Array, ""]
 
 
-class Watch:
+class EventLocator:
     """The edges along one step, and the `spent` share of the budget for the next timed firing."""
 
     def __init__(self, mode: Mode, path: Path, spent: Callable[[PerReplica], PerReplica]) -> None:
         self.mode, self.path, self.spent = mode, path, spent
         levels, sides = mode.fluid.levels, mode.fluid.sides
-        self.blurs = once([mode.blur(edge, levels) for edge in range(len(sides))])
+        self.tolerances = barrier(
+            [mode.event_tolerance(edge, levels) for edge in range(len(sides))]
+        )
 
     def is_resolved(self, pulses: Pulses) -> Flags:
         """Whether each gap is plainly monotone, or plainly clear of 0."""
-        sides, blurs = jnp.stack(self.mode.fluid.sides), jnp.stack(self.blurs)
+        sides, tolerances = jnp.stack(self.mode.fluid.sides), jnp.stack(self.tolerances)
         gaps = jax.vmap(lambda levels: jnp.stack(self.mode.gaps(levels)))(pulses.probes)
-        sides, blurs, gaps = once((sides, blurs, gaps))
+        sides, tolerances, gaps = barrier((sides, tolerances, gaps))
         rises = gaps[1:] - gaps[:-1]
         bend = highest(abs(rises[1:] - rises[:-1]))
         is_monotone = (lowest(rises) > bend) | (highest(rises) < -bend)
         is_clear = jnp.where(sides > 0, lowest(gaps), -highest(gaps)) > bend
         # A level leaves a bound of itself, but leaving a switch is an event.
         is_bound = np.arange(len(sides))[:, None] < 2 * len(self.mode.fluid.levels)
-        stays = is_bound | (highest(abs(gaps)) <= blurs)
-        is_plain = jnp.where(sides == 0, stays, is_monotone | is_clear | (bend <= blurs))
+        stays = is_bound | (highest(abs(gaps)) <= tolerances)
+        is_plain = jnp.where(sides == 0, stays, is_monotone | is_clear | (bend <= tolerances))
         is_undefined = ~reduce(jnp.logical_or, jnp.isfinite(gaps))
-        flags = list(once(is_plain | is_undefined))
+        flags = list(barrier(is_plain | is_undefined))
         for edge, switch in enumerate(self.mode.wiring.switches, 2 * len(self.mode.fluid.levels)):
             if pulses.may_hide(switch.left) or pulses.may_hide(switch.right):
                 room = jnp.maximum(lowest(gaps[:, edge]), -highest(gaps[:, edge])) - bend[edge]
                 hidden = pulses.in_(switch.left) + pulses.in_(switch.right)
-                flags.append((hidden <= jnp.maximum(room, blurs[edge])) | is_undefined[edge])
+                flags.append((hidden <= jnp.maximum(room, tolerances[edge])) | is_undefined[edge])
         return reduce(jnp.logical_and, flags)
 
     def distances(self, share: PerReplica) -> Rows:
         """How far off each edge is, then the timed firing: 0 on arrival, and negative past it."""
 
-        def distance(side: PerReplica, gap: PerReplica, blur: PerReplica) -> PerReplica:
-            ahead = jnp.where(abs(gap) <= blur / 2, 0, side * gap)
+        def distance(side: PerReplica, gap: PerReplica, event_tolerance: PerReplica) -> PerReplica:
+            ahead = jnp.where(abs(gap) <= event_tolerance / 2, 0, side * gap)
             # A level that is moving off an edge has to come back through it.
-            behind = jnp.where(side * gap < -blur, -1, 1)
+            behind = jnp.where(side * gap < -event_tolerance, -1, 1)
             return jnp.where(abs(side) == 2, ahead, behind)
 
-        gaps, budget = self.mode.gaps(self.path(share)), 1 - self.spent(share)
-        edges = map(distance, self.mode.fluid.sides, gaps, self.blurs)
-        return *edges, jnp.where(abs(budget) <= rounding(), 0, budget)
+        gaps, hazard_left = self.mode.gaps(self.path(share)), 1 - self.spent(share)
+        edges = map(distance, self.mode.fluid.sides, gaps, self.tolerances)
+        return *edges, jnp.where(abs(hazard_left) <= rounding(), 0, hazard_left)
 
     def first_event(self, latest: PerReplica, is_wanted: Flags) -> PerReplica:
         """The share of the step at which it comes, by the Illinois method; at most `latest`."""
         starts, ends = self.distances(0 * latest), self.distances(latest)
         # Scaled so, all the distances that reach 0 fall at much the same rate.
-        scales = once(
+        scales = barrier(
             [jnp.where(b <= 0, 1 / (b - a), np.nan) for a, b in zip(starts, ends, strict=True)]
         )
 
@@ -89,10 +91,10 @@ class Watch:
         def narrow(now: _Bracket) -> _Bracket:
             guess = now.low + (now.high - now.low) * now.before / (now.before - now.after)
             is_inside = (now.low < guess) & (guess < now.high)
-            guess, goes = once(
+            guess, goes = barrier(
                 (jnp.where(is_inside, guess, (now.low + now.high) / 2), is_open(now))
             )
-            value = once(overshoot(self.distances(guess)))
+            value = barrier(overshoot(self.distances(guess)))
             is_past, is_short = goes & (value >= 0), goes & ~(value >= 0)
             return _Bracket(
                 low=jnp.where(is_short, guess, now.low),

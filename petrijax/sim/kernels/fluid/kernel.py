@@ -19,14 +19,15 @@ from petrijax.model import CompiledNet, Net, State, Wiring
 from petrijax.model.expressions import names_in
 from petrijax.model.firing import fire, invalid
 from petrijax.model.switches import with_switches
-from petrijax.sim.draws import Block, exponential, uniform
 from petrijax.sim.faults import Faults
 from petrijax.sim.kernels.fluid import dormand_prince, piecewise_linear
 from petrijax.sim.kernels.fluid.flows import velocity
 from petrijax.sim.kernels.fluid.modes import Fluid, Mode, Rows, any_of, initial_fluid, limit
 from petrijax.sim.kernels.interface import Fields, Flags, Kernel, Marking, PerReplica, Step, Tally
 from petrijax.sim.kernels.selection import choose, total
-from petrijax.sim.staging import once, select
+from petrijax.sim.runtime.philox import Block, exponential, uniform
+from petrijax.sim.runtime.staging import select
+from petrijax.sim.runtime.xla import barrier
 
 _STEPS_PER_EVENT = 4  # a threshold takes a move, a step off its edge, and the firing
 _EVENTS_PER_SOLVER_STEP = 10  # of max_events, since it costs as much
@@ -93,15 +94,15 @@ class FluidPlaces(Kernel):
         self, net: CompiledNet, block: Block, now: Hybrid, left: Array, row: Any, tally: Tally
     ) -> tuple[Hybrid, PerReplica, PerReplica, Fields]:
         mode, levels = _mode(net, now), now.fluid.levels
-        vanishing, speeds = once((mode.at(levels).vanishing(), velocity(mode, levels)))
+        vanishing, speeds = barrier((mode.at(levels).vanishing(), velocity(mode, levels)))
         sides = mode.sides_ahead(speeds)
         leaves = ~vanishing & any_of(
             abs(a - b) > 0 for a, b in zip(sides, now.fluid.sides, strict=True)
         )
         is_instant = now.is_running & (vanishing | leaves)
         is_lost = ~is_instant & any_of(mode.runaways(speeds))
-        leaves, is_instant, is_lost = once((leaves, is_instant, is_lost))
-        moves = once(now.is_running & ~is_instant & ~is_lost & (left > 0))
+        leaves, is_instant, is_lost = barrier((leaves, is_instant, is_lost))
+        moves = barrier(now.is_running & ~is_instant & ~is_lost & (left > 0))
 
         def advance() -> tuple[Hybrid, PerReplica, Flags, Fields]:
             return self._advance(mode, now, speeds, jnp.where(moves, left, 0), moves, tally)
@@ -116,12 +117,12 @@ class FluidPlaces(Kernel):
 
         # A timed transition fires as the net stood on the way, before any side changed.
         shares, is_invalid = self._intensities(mode, after.fluid.levels)
-        rate = once(total(shares))
+        rate = barrier(total(shares))
         is_faulty = is_lost | any_of(is_invalid) | (vanishing & (rate == 0))
-        halts = once(now.is_running & ~leaves & is_faulty)
+        halts = barrier(now.is_running & ~leaves & is_faulty)
         draws = is_due | (now.is_running & vanishing)
         bits = jax.tree.map(jnp.ravel, block.draw(now.draws[None]))
-        bits, fires = once((bits, draws & (rate > 0) & ~halts))
+        bits, fires = barrier((bits, draws & (rate > 0) & ~halts))
         fired = choose(shares, uniform(bits), fires)
         firing = Step(now.marking, 0 * rate, jnp.where(vanishing & fires, 1 / rate, 0), fired)
         gains = jax.tree.map(jnp.add, gains, tally(mode.net_at(after.fluid.levels), firing))
@@ -194,7 +195,7 @@ class FluidPlaces(Kernel):
         gains = jax.tree.map(lambda *each: jnp.where(time > 0, reduce(jnp.add, each), 0), *parts)
 
         end = select(moves, move.path(1), now.fluid.levels)
-        fluid = mode.moved(*once((end, [hit & moves for hit in move.hits]))).fluid
+        fluid = mode.moved(*barrier((end, [hit & moves for hit in move.hits]))).fluid
         fluid = fluid._replace(
             peak=reduce(jnp.maximum, map(abs, fluid.levels), fluid.peak),
             stride=jnp.where(moves, move.stride, fluid.stride),

@@ -19,7 +19,7 @@ from petrijax.model import CompiledNet, State
 from petrijax.model.switches import SwitchedWiring
 from petrijax.sim.kernels.interface import Flags, Marking, PerReplica
 from petrijax.sim.kernels.states import state_of
-from petrijax.sim.staging import once
+from petrijax.sim.runtime.xla import barrier
 from petrijax.support.arithmetic import largest, rounding
 
 Row = TypeVar("Row")
@@ -86,7 +86,7 @@ class Mode(NamedTuple):
     def gaps(self, levels: Rows) -> Rows:
         return tuple(self.gap(edge, levels) for edge in range(len(self.fluid.sides)))
 
-    def blur(self, edge: int, levels: Rows) -> PerReplica:
+    def event_tolerance(self, edge: int, levels: Rows) -> PerReplica:
         """The gap within which the levels are on an edge."""
         size = sum(map(abs, self.operands(edge, levels)))
         return self.fluid.misses[edge] + jnp.where(size < np.inf, rounding() * size, 0)
@@ -125,7 +125,7 @@ class Mode(NamedTuple):
         for edge, (level, hit) in enumerate(zip(subjects, hits, strict=True)):
             if level is not None:
                 snapped[level] = jnp.where(hit, self.operands(edge, levels)[1], snapped[level])
-        levels, fluid = once(self.clip(snapped)), self.fluid
+        levels, fluid = barrier(self.clip(snapped)), self.fluid
         misses = (abs(gap) for gap in self.gaps(levels))
         fluid = fluid._replace(
             levels=levels,
@@ -141,8 +141,8 @@ class Mode(NamedTuple):
         mode, levels, misses = self, self.fluid.levels, []
         for edge, side in enumerate(self.fluid.sides):
             gap = mode.gap(edge, levels)
-            is_on = abs(gap) <= mode.blur(edge, levels)
-            side = once(jnp.where(is_on, jnp.where(abs(side) == 1, side, 0), 2 * jnp.sign(gap)))
+            is_on = abs(gap) <= mode.event_tolerance(edge, levels)
+            side = barrier(jnp.where(is_on, jnp.where(abs(side) == 1, side, 0), 2 * jnp.sign(gap)))
             mode = mode.with_side(edge, side)
             misses.append(jnp.where(abs(side) < 2, self.fluid.misses[edge], 0))
         return mode._replace(fluid=mode.fluid._replace(misses=tuple(misses)))

@@ -11,7 +11,7 @@ from petrijax.model.switches import SwitchedWiring
 from petrijax.sim.kernels.fluid.modes import Mode, Rows
 from petrijax.sim.kernels.interface import Flags, PerReplica
 from petrijax.sim.kernels.selection import total
-from petrijax.sim.staging import once
+from petrijax.sim.runtime.xla import barrier
 
 _NODES = 2  # of Gauss's rule, which then integrates cubics exactly
 
@@ -22,7 +22,7 @@ class Move(NamedTuple):
     time: PerReplica
     path: Callable[[float], Rows]  # the levels after a share of `time`
     hazard: PerReplica  # the integral of the total rate
-    fires: Flags  # whether that has used up the budget
+    fires: Flags  # whether that has reached the next timed firing
     hits: tuple[Flags, ...]  # the edges reached
     stride: PerReplica
     nodes: int  # how many Gauss's rule needs along the path
@@ -37,8 +37,8 @@ def applies(wiring: SwitchedWiring, averages_measures: bool) -> bool:
     )
 
 
-def move(mode: Mode, speeds: Rows, budget: PerReplica, left: PerReplica) -> Move:
-    """Go on until an edge is reached, the total rate's integral is `budget`, or `left` is over."""
+def move(mode: Mode, speeds: Rows, hazard_left: PerReplica, left: PerReplica) -> Move:
+    """Go on until an edge is reached, `hazard_left` is used up, or the time `left` is over."""
     levels = mode.fluid.levels
 
     def time_to(edge: int, side: PerReplica) -> PerReplica:
@@ -47,9 +47,9 @@ def move(mode: Mode, speeds: Rows, budget: PerReplica, left: PerReplica) -> Move
         return jnp.where(is_nearing, -mode.gap(edge, levels) / slope, np.inf)
 
     arrivals = [time_to(edge, side) for edge, side in enumerate(mode.fluid.sides)]
-    rate = once(total(mode.at(levels).rates()))
-    wait = jnp.where(rate > 0, budget / rate, np.inf)
-    time = once(reduce(jnp.minimum, arrivals, jnp.minimum(wait, left)))
+    rate = barrier(total(mode.at(levels).rates()))
+    wait = jnp.where(rate > 0, hazard_left / rate, np.inf)
+    time = barrier(reduce(jnp.minimum, arrivals, jnp.minimum(wait, left)))
 
     def path(share: float) -> Rows:
         return tuple(x + share * time * speed for x, speed in zip(levels, speeds, strict=True))

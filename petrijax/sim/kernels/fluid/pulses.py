@@ -14,7 +14,7 @@ from petrijax.model.expressions import Call, Expression, Name, Number
 from petrijax.model.intervals import LOW_DEGREE, Interval, enclose
 from petrijax.sim.kernels.fluid.modes import Mode, Rows, highest, lowest
 from petrijax.sim.kernels.interface import PerReplica
-from petrijax.sim.staging import once
+from petrijax.sim.runtime.xla import barrier
 
 
 class Pulses:
@@ -71,5 +71,7 @@ class Pulses:
             values = jax.vmap(lambda levels: self.mode.at(levels).value(part))(self.probes)
             # Between two probes a parabola strays by an eighth of its second difference.
             bulge = highest(abs(values[2:] - 2 * values[1:-1] + values[:-2])) / 4
-            self.ranges[name] = Interval(*once((lowest(values) - bulge, highest(values) + bulge)))
+            self.ranges[name] = Interval(
+                *barrier((lowest(values) - bulge, highest(values) + bulge))
+            )
         return Name(name)

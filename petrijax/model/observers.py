@@ -1,0 +1,97 @@
+"""Systems with places and transitions added that watch `up`, for the simulator to run as any net.
+
+The watchers are immediate, and of a lower priority than the net's own. So they see only tangible
+markings, and they see a fluid level at the instant that it crosses a limit.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from petrijax.model import Net
+from petrijax.model.cone_of_influence import ONE, rebuilt, unused_name
+from petrijax.model.declaration import Flow, Level, Transition
+from petrijax.model.expressions import Call, Expression, Name, Number, names_in
+from petrijax.model.firing import enabling
+from petrijax.model.parser import Arc
+
+_ZERO = Number(0.0)
+
+
+class Watched(NamedTuple):
+    """A net, and the names in it that may have been added."""
+
+    net: Net
+    down: str  # a place
+    fails: str  # the transition that marks it
+    recovers: str  # the transition that empties it
+    age: str  # a fluid place
+
+
+def alternating(system: Net, throw: bool) -> Watched:
+    """`down` is marked while the system is down."""
+    names, declared = _names(system), system.declaration
+    up, token = declared.measures[0][1], (Arc(names.down, ONE),)
+    recovers = _watcher(system, names.recovers, up)._replace(inputs=token)
+    transitions = (*declared.transitions, _failure(names), recovers)
+    watched = replace(declared, places=(*declared.places, (names.down, _ZERO)))
+    if set(names_in(up)).isdisjoint(system.names.levels):
+        # Once the arcs enable nothing, the levels no longer matter, and need not be seen to settle.
+        arcs = (enabling(rule._replace(guard=None), system.wiring) for rule in system.wiring.rules)
+        watched = replace(watched, flows=_only_while(Call("or", (*arcs, _ZERO)), declared.flows))
+    return names._replace(net=rebuilt(system, replace(watched, transitions=transitions), throw))
+
+
+def remembering(system: Net, throw: bool) -> Watched:
+    """`down` is marked from the first failure on. The measure is 1 while up, and otherwise 0."""
+    names, declared = _names(system), system.declaration
+    name, up = declared.measures[0]
+    watched = replace(
+        declared,
+        places=(*declared.places, (names.down, _ZERO)),
+        transitions=(*declared.transitions, _failure(names)),
+        measures=((name, Call("!=", (up, _ZERO))),),
+    )
+    return names._replace(net=rebuilt(system, watched, throw))
+
+
+def halting(system: Net, throw: bool) -> Watched:
+    """All stops at the first failure, which marks `down`. A fluid net's `age` tells when."""
+    names, declared = _names(system), system.declaration
+    token, lives = (Arc(names.down, ONE),), Call("==", (Name(names.down), _ZERO))
+    halted = [each._replace(inhibitors=each.inhibitors + token) for each in declared.transitions]
+    watched = replace(
+        declared,
+        places=(*declared.places, (names.down, _ZERO)),
+        transitions=(*halted, _failure(names)),
+        measures=(),
+    )
+    if declared.levels:
+        flows = _only_while(lives, declared.flows)
+        watched = replace(
+            watched,
+            levels=(*declared.levels, Level(names.age, _ZERO, _ZERO, Number(math.inf))),
+            flows=(*flows, Flow(unused_name(system, "system ages"), None, names.age, ONE, lives)),
+        )
+    return names._replace(net=rebuilt(system, watched, throw))
+
+
+def _only_while(condition: Expression, flows: tuple[Flow, ...]) -> tuple[Flow, ...]:
+    return tuple(
+        flow._replace(guard=Call("and", (condition, flow.guard)) if flow.guard else condition)
+        for flow in flows
+    )
+
+
+def _names(system: Net) -> Watched:
+    return Watched(system, *(unused_name(system, f"system {each}") for each in Watched._fields[1:]))
+
+
+def _failure(names: Watched) -> Transition:
+    is_down, token = Call("not", names.net.wiring.measures), (Arc(names.down, ONE),)
+    return _watcher(names.net, names.fails, is_down)._replace(outputs=token, inhibitors=token)
+
+
+def _watcher(system: Net, name: str, guard: Expression) -> Transition:
+    priority = min((rule.priority for rule in system.wiring.rules), default=1) - 1
+    return Transition(name, "weight", None, (), (), (), guard, None, priority)

@@ -1,0 +1,215 @@
+"""Reliability by plain simulation: runs to the first failure, a long run, and a transient."""
+
+from functools import partial
+from itertools import compress
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from petrijax.errors import fail_if, is_traced, listing
+from petrijax.model import Net
+from petrijax.model.observers import Watched, alternating, remembering
+from petrijax.results import LONG_RUN_FIGURES, Reliability, with_gap
+from petrijax.sim.arguments import check_tiling
+from petrijax.sim.dependability.first_passage import Lifetimes, lifetimes
+from petrijax.sim.estimators.control_variates import Controls
+from petrijax.sim.estimators.driver import attempt
+from petrijax.sim.estimators.jackknife import jackknife, long_run_figures
+from petrijax.sim.estimators.time_average import TimeAverage
+from petrijax.sim.faults import Faults, any_fault, check_faults, describe
+from petrijax.sim.kernels import choose_kernel
+from petrijax.sim.kernels.interface import Fields
+from petrijax.sim.results import Estimate, ReliabilityEstimate
+from petrijax.sim.run_length.pilot_runs import Inputs, SteadyState
+from petrijax.sim.runtime.philox import seed_from
+from petrijax.sim.runtime.staging import is_eager
+from petrijax.sim.steady_state import steady
+from petrijax.sim.transients import transient
+from petrijax.support.threads import in_threads
+
+_BATCHES = 32  # independent, so that a ratio's error allows for how its two parts vary together
+_PILOT_REPLICAS = 256
+_ENOUGH_FAILURES = 100  # in all the replicas; a horizon too short for them is lengthened
+_ENOUGH_RECOVERIES = 500  # in the pilot, for its window to be trusted
+
+_RARE = "use rare=True (--rare), which is made for rare failures, or the exact engine"
+# These spoil every figure. Any other fault of the pilot leaves only the long run unknown.
+_FAULTS_OF_THE_MODEL = ("law", "weightless", "timeless", "chatter", "stalled", "measure")
+
+
+class Doubts(NamedTuple):
+    flags: Bool[Array, " reasons"]
+    reasons: list[str]
+
+
+class Options(NamedTuple):
+    replicas: int
+    warmup: Any
+    horizon: Any
+    max_events: int
+    throw: bool
+
+
+def estimate(system: Net, times: Any, key: Array, options: Options) -> ReliabilityEstimate:
+    keys, throw = jax.random.split(key, 3 + min(_BATCHES, options.replicas // 2)), options.throw
+    each = -(-options.replicas // len(keys[3:]))
+    replicas = each * len(keys[3:])
+
+    lives = lifetimes(system, keys[0], replicas, options.max_events, throw)
+    unseen = f"the simulation saw no failure, which does not show that there is none; {_RARE}"
+    is_blind = (lives.failed == 0) & (not _is_constant(system))
+    lives = fail_if(lives, is_blind, unseen, throw=throw)
+    watched = alternating(system, throw)
+    warmup, horizon, spent, faults = _window(watched, keys[1], lives, options)
+    runs = _batches(watched, keys[3:], options._replace(replicas=each), warmup, horizon)
+    batches = {"down": runs[watched.down], "fails": runs[watched.fails]}
+    values, errors = jackknife(_figures, batches)
+    values["mttf"], errors["mttf"] = lives.mean, lives.stderr
+    spent += lives.events + runs.events.sum()
+    for name in ("availability", "unavailability"):
+        # What no replica did may still have a small chance.
+        least = 0 if _is_constant(system) else 1 / replicas
+        errors[name] = jnp.where(errors[name] == 0, least, errors[name])
+    if times is not None:
+        curves, events = _curves(system, times, keys[2], replicas, options)
+        values, spent = values | curves, spent + events
+        errors |= {name: _error_of_share(share, replicas) for name, share in curves.items()}
+
+    failures = jnp.round(batches["fails"].sum() * jnp.nan_to_num(horizon) * each)
+    result = ReliabilityEstimate(
+        **jax.tree.map(jnp.asarray, values),
+        times=times,
+        stderr=Reliability(**jax.lax.stop_gradient(errors), times=times),
+        events=spent,
+        failures=failures,
+        replicas=jnp.int32(replicas),
+        warmup=warmup,
+        horizon=horizon,
+        freedom=len(keys[3:]) - 1,
+    )
+    result = fail_if(result, is_blind, unseen, throw=throw)
+    wrong = {kind: flags for kind, flags in faults.items() if kind in _FAULTS_OF_THE_MODEL}
+    result = check_faults(result, wrong, watched.net.wiring, throw=throw)
+    of_window = _doubts_about_window(result, watched, runs, faults, options)
+    return _with_gaps(result, _doubts_about_lives(lives, system, options), of_window, options)
+
+
+def _figures(means: Fields) -> Fields:
+    # Averages of 1 differ from it by their rounding.
+    up = 1 - means["down"]
+    up *= up > 100 * jnp.finfo(up.dtype).eps
+    return long_run_figures(up, means["down"], means["fails"])
+
+
+def _is_constant(system: Net) -> bool:
+    return not system.transitions and not system.wiring.flows
+
+
+def _doubts_about_lives(lives: Lifetimes, system: Net, options: Options) -> Doubts:
+    slow = (
+        "few replicas or none reach the mode with another number of tokens in {}, where the system "
+        f"lasts so long that it may weigh on the MTTF. Raise replicas, or {_RARE}"
+    )
+    cut = (
+        f"some replicas saw no failure in max_events={options.max_events:,} firings, and to leave "
+        f"them out would bias the MTTF, which may be infinite. Raise max_events, or {_RARE}"
+    )
+    names = [repr(name) for name in system.places]
+    flags = lives.slow_places & (lives.mean < np.inf)
+    if not is_traced(flags):  # one message can name them all
+        names, flags = [listing(list(compress(names, np.asarray(flags))))], flags.any()
+    return Doubts(jnp.append(flags, lives.is_cut_short), [*map(slow.format, names), cut])
+
+
+def _window(
+    watched: Watched, key: Array, lives: Lifetimes, options: Options
+) -> tuple[Any, Any, Any, Faults]:
+    """The warm-up and the horizon, the events spent on choosing them, and the pilot's faults."""
+    net, mttf = jax.lax.stop_gradient((watched.net, jnp.nan_to_num(lives.mean, posinf=0)))
+    warmup, horizon = options.warmup, options.horizon
+    if horizon is not None:
+        horizon = jnp.maximum(horizon, _ENOUGH_FAILURES * mttf / options.replicas)
+        if warmup is not None:
+            return jnp.asarray(warmup), horizon, 0, {}
+    tiling = check_tiling(_PILOT_REPLICAS)
+    averages = TimeAverage(choose_kernel(net.wiring, averages_measures=True), Controls(), ())
+    estimator = SteadyState(net.wiring, _PILOT_REPLICAS, averages, tiling)
+    inputs = Inputs(seed_from(key), warmup, None, None, np.int32(options.max_events))
+    pilot: Any
+    pilot, faults = attempt(estimator, net, inputs, options.throw)
+    # A pilot that saw few recoveries cannot tell whether failures are final, or how long they last.
+    is_blind = pilot[watched.recovers] * pilot.horizon * _PILOT_REPLICAS < _ENOUGH_RECOVERIES
+    pace = pilot.events / _PILOT_REPLICAS / (pilot.warmup + pilot.horizon)
+    least = jnp.minimum(is_blind * 20 * mttf, options.max_events / 4 / pace)
+    warmup = jnp.maximum(pilot.warmup, least) if warmup is None else jnp.asarray(warmup)
+    horizon = jnp.maximum(pilot.horizon, least / 4) if horizon is None else horizon
+    # After a failed pilot the long run is missing anyway, so no time is spent on it.
+    warmup, horizon = (jnp.where(any_fault(faults), np.nan, each) for each in (warmup, horizon))
+    return warmup, horizon, pilot.events, faults
+
+
+def _steady(net: Net, options: Options, key: Array) -> Estimate:
+    return steady(net, key=key, controls="none", **options._asdict())
+
+
+def _batches(watched: Watched, keys: Array, options: Options, warmup: Any, horizon: Any) -> Any:
+    """A steady state for each key, along a first axis."""
+    # A failed pilot leaves NaN, for which the long-run figures are marked in the end.
+    warmup, horizon = jnp.nan_to_num(warmup), jnp.nan_to_num(horizon, nan=1e-30)
+    run = partial(_steady, watched.net, options._replace(warmup=warmup, horizon=horizon))
+    if not is_eager(watched.net, keys, warmup, horizon):
+        return jax.vmap(run)(keys)
+    first = run(keys[0])  # alone, so that the threads do not each compile
+    others = in_threads(lambda key: jax.device_get(run(key)), list(keys[1:]), "Simulating")
+    return jax.tree.map(lambda *leaves: np.stack(leaves), first, *others)
+
+
+def _curves(
+    system: Net, times: Float[Array, " times"], key: Array, replicas: int, options: Options
+) -> tuple[Fields, Array]:
+    watched, up = remembering(system, options.throw), system.names.measures[0]
+    limits: dict[str, Any] = {"max_events": options.max_events, "throw": options.throw}
+    path = transient(watched.net, times, key=key, replicas=replicas, **limits)
+    return {"reliability": 1 - path[watched.down], "point_availability": path[up]}, path.events
+
+
+def _error_of_share(share: Float[Array, " times"], replicas: int) -> Float[Array, " times"]:
+    """Agresti and Coull's standard error, which holds when few replicas or none are on one side."""
+    padded = (share * replicas + 2) / (replicas + 4)
+    return jnp.sqrt(padded * (1 - padded) / (replicas + 4))
+
+
+def _doubts_about_window(
+    result: ReliabilityEstimate, watched: Watched, runs: Estimate, faults: Faults, options: Options
+) -> Doubts:
+    """No failure within the horizon is an answer only if the net has stopped changing sides."""
+    flags, reasons, _ = describe(faults, watched.net.wiring)
+    is_still = ~jnp.any(runs.throughput > 0)
+    has_recovered = jnp.any(runs[watched.recovers] > 0)
+    is_chosen = options.horizon is None
+    stays_down = (result.availability == 0) | (is_chosen & (result.unavailability > 0))
+    is_unseen = (result.failures == 0) & ~is_still & (has_recovered | ~stays_down)
+    is_unsettled = (result.failures > 0) & ~has_recovered & (is_chosen & (options.warmup is None))
+    problems = {
+        "the simulation saw no failure within its horizon, which does not show that there is none; "
+        f"raise horizon or replicas, or {_RARE}": is_unseen,
+        "replicas still fail and none recovers, so the long run is not reached; raise max_events, "
+        f"or {_RARE}": is_unsettled,
+        "the net's times overflow": jnp.isnan(
+            jnp.array([result.mtbf, result.warmup, result.horizon])
+        ).any(),
+    }
+    return Doubts(jnp.append(flags, jnp.stack([*problems.values()])), [*reasons, *problems])
+
+
+def _with_gaps(
+    result: ReliabilityEstimate, of_lives: Doubts, of_window: Doubts, options: Options
+) -> ReliabilityEstimate:
+    """Mark the figures that are in doubt. If that leaves none, it is an error."""
+    is_empty = of_lives.flags.any() & of_window.flags.any() & (result.times is None)
+    flags = jnp.append(of_window.flags, of_lives.flags) & is_empty
+    result = fail_if(result, flags, of_window.reasons + of_lives.reasons, throw=options.throw)
+    return with_gap(with_gap(result, ["mttf"], *of_lives), LONG_RUN_FIGURES, *of_window)

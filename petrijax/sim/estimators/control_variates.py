@@ -1,0 +1,131 @@
+"""Control variates: the net's own martingales, regressed out across the replicas.
+
+For any function g of the marking, g(end) − g(start) − ∫ (generator applied to g) dt has mean 0.
+Here g is the tokens of a place or, for quadratic controls, the product of two places' tokens.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from petrijax.errors import ModelError, listing
+from petrijax.model import CompiledNet, Wiring
+from petrijax.sim.estimators.observations import excess
+from petrijax.sim.estimators.running_moments import RunningMoments
+from petrijax.sim.kernels.interface import Fields, Marking
+
+_KINDS = ("auto", "none", "linear", "quadratic")
+_REPLICAS_PER_CONTROL = 10  # with fewer, fitting the coefficients costs what they gain
+_MOST_CONTROLS = 256
+_FEWEST_FIRINGS = 200  # in all replicas, for a transition's martingale to be near normal
+
+
+@dataclass(frozen=True)
+class Controls:
+    """The controls of `places`, which determine the others by the P-semiflows."""
+
+    places: tuple[int, ...] = ()
+    is_quadratic: bool = False
+
+    @classmethod
+    def best(cls, wiring: Wiring, replicas: int, kind: str, is_long: bool = False) -> "Controls":
+        """The richest controls up to `kind` that so many replicas can bear.
+
+        Left to choose, it takes quadratic ones for a long run, or where servers saturate and so
+        leave linear ones less to gain; but not if they cost more than they gain.
+        """
+        if not isinstance(kind, str) or kind not in _KINDS:
+            raise ModelError(f"controls must be one of {listing(_KINDS)}; got {kind!r:.60}")
+        is_huge = min(len(wiring.names.places), len(wiring.rules)) > 2 * _MOST_CONTROLS
+        places = () if kind == "none" or is_huge else wiring.free_places
+        plain_sums = 2 * len(wiring.names.places) + len(wiring.rules)
+        is_wanted = is_long or any(rule.has_servers for rule in wiring.rules)
+        pays = is_wanted and len(places) * len(wiring.rules) <= 4 * plain_sums
+        most = min(max(replicas // _REPLICAS_PER_CONTROL - 2, 0), _MOST_CONTROLS)
+        choices = cls(places, kind == "quadratic" or (kind == "auto" and pays)), cls(places), cls()
+        return next(choice for choice in choices if choice.count <= most)
+
+    @property
+    def count(self) -> int:
+        return len(self.places) + len(self._pairs[0])
+
+    @property
+    def kind(self) -> str:
+        return "none" if not self.places else "quadratic" if self.is_quadratic else "linear"
+
+    def functions(self, net: CompiledNet, marking: Marking) -> Float[Array, "controls replicas"]:
+        """Each g at a marking."""
+        tokens, (first, second) = self._tokens(net, marking), self._pairs
+        return jnp.concatenate([tokens, tokens[first] * tokens[second]])
+
+    def integrands(self, net: CompiledNet, marking: Marking, flows: Array) -> Fields:
+        """What must be summed over the steps, beside the flows."""
+        return (
+            {"products": self._tokens(net, marking)[:, None] * flows} if self.is_quadratic else {}
+        )
+
+    def martingales(self, wiring: Wiring, fields: Fields) -> Float[Array, "controls *replicas"]:
+        """The controls, from "gains" in g and the sums. They are linear, so means give means."""
+        change = wiring.incidence[self.places, :].astype(float)
+        expected = _apply(change, fields["flows"])
+        if self.is_quadratic:
+            first, second = self._pairs
+            mixed = jax.vmap(_apply, (None, 0))(change, fields["products"])
+            chain = _apply(change[first] * change[second], fields["flows"])
+            expected = jnp.concatenate(
+                [expected, mixed[first, second] + mixed[second, first] + chain]
+            )
+        return fields["gains"] - expected
+
+    def correct(
+        self, wiring: Wiring, sample: RunningMoments, horizon: Array
+    ) -> tuple[Array, Array]:
+        """The corrected means of all the sample's columns, and their standard errors."""
+        if not self.count:
+            return sample.mean, sample.stderr
+        means = sample.split(sample.mean)
+        cross = sample.cross[sample.columns("controls")]
+        gram = cross[:, sample.columns("controls")]
+        variance = jnp.diag(gram)
+        is_used = self._are_frequent(wiring, means["flows"] * horizon * sample.count) & (
+            variance > 0
+        )
+        scale = jnp.where(is_used, jax.lax.rsqrt(jnp.where(is_used, variance, 1)), 0)
+        cross, gram = cross * scale[:, None], gram * scale[:, None] * scale
+        offset = self.martingales(wiring, means) * scale
+
+        # The ridge sets aside controls that others determine, such as the square of a 0 or 1.
+        ridge = jnp.finfo(gram.dtype).eps ** 0.6 * np.eye(self.count)
+        factor = jax.scipy.linalg.cho_factor(gram + ridge)
+        slopes = jax.scipy.linalg.cho_solve(factor, cross)
+        leverage = offset @ jax.scipy.linalg.cho_solve(factor, offset)
+        residual = sample.square - (slopes * cross).sum(axis=0)
+        freedom = sample.count - 1 - is_used.sum()
+        error = jnp.sqrt(jnp.maximum(residual, 0) / freedom * (1 / sample.count + leverage))
+
+        # Controls far from their known mean have a rare part that the sample missed.
+        is_sound = leverage * sample.count * freedom < self.count + 8 * self.count**0.5 + 20
+        return (
+            jnp.where(is_sound, sample.mean - _apply(slopes.T, offset), sample.mean),
+            jnp.where(is_sound, error, sample.stderr),
+        )
+
+    @property
+    def _pairs(self) -> tuple[np.ndarray, ...]:
+        return np.triu_indices(len(self.places) * self.is_quadratic)
+
+    def _tokens(self, net: CompiledNet, marking: Marking) -> Float[Array, "places replicas"]:
+        return excess(net, marking)[np.array(self.places, int)]
+
+    def _are_frequent(self, wiring: Wiring, firings: Array) -> Bool[Array, " controls"]:
+        is_rare = (firings > 0) & (firings < _FEWEST_FIRINGS)
+        frequent = ~((wiring.incidence[self.places, :] != 0) & is_rare).any(axis=1)
+        first, second = self._pairs
+        return jnp.concatenate([frequent, frequent[first] & frequent[second]])
+
+
+def _apply(matrix: Array | np.ndarray, rows: Array) -> Array:
+    return jnp.matmul(matrix, rows, precision="highest")

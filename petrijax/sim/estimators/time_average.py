@@ -1,0 +1,134 @@
+"""Time averages of a block of replicas: a warm-up, and a horizon measured in two halves."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from petrijax.model import CompiledNet
+from petrijax.sim.estimators.control_variates import Controls
+from petrijax.sim.estimators.likelihood_ratio import Differentiated, scores, with_partials
+from petrijax.sim.estimators.observations import Histograms, excess, measure_faults, observe
+from petrijax.sim.estimators.running_moments import RunningMoments, Statistics, columns_of
+from petrijax.sim.faults import any_fault, first_faults
+from petrijax.sim.kernels.interface import Fields, Kernel, Step
+from petrijax.sim.kernels.loop import Run, run
+from petrijax.sim.kernels.selection import one_hot
+from petrijax.sim.kernels.states import initial_marking, state_of
+from petrijax.sim.runtime.philox import Block, uniform
+from petrijax.statespace.scouts import SCOUTS
+
+WATCHED = ("tokens", "squares", "flows", "measures")  # the fields whose drift is recorded
+KEPT = 2 * SCOUTS  # the first replicas, which are also kept one by one
+
+
+class Starts(NamedTuple):
+    marking: Int[Array, "places kept"]
+    levels: Float[Array, "levels kept"]
+
+
+class Courses(NamedTuple):
+    """The `course` has the tokens at the horizon's start, over its first half, at its middle,
+    over its second half and at its end."""
+
+    course: Float[Array, "5 places kept"]
+    ends: Starts
+
+
+@dataclass(frozen=True)
+class TimeAverage:
+    """The job that samples the averages over the horizon, and signs that the net is unsettled.
+
+    "drift NAME" is a field's change from the first half of the horizon to the second. "wander" is
+    positive where that change makes up over a quarter of a place's variance in the horizon, as it
+    does until each half lasts about three relaxation times. "rates" and "enabled" are as at the
+    end, and "died" marks a deadlock within the horizon.
+
+    With `may_stagger`, the replicas of a net with fluid places warm up for between once and twice
+    the time given. Otherwise a cycle with no randomness would be in the same phase in all of them.
+
+    `given` holds the states to start from, and whether scouts found them. The outcome then has
+    `Courses`.
+    """
+
+    kernel: Kernel
+    controls: Controls
+    histograms: Histograms
+    parameters: Differentiated = None
+    may_stagger: bool = False
+
+    def __call__(
+        self,
+        block: Block,
+        net: CompiledNet,
+        warmup: Float[Array, ""],
+        horizon: Float[Array, ""],
+        max_events: Int[Array, ""],
+        given: tuple[Starts, Bool[Array, ""]] | None,
+    ) -> Statistics:
+        if self.may_stagger and net.names.levels:
+            warmup *= 1 + uniform(block.draw(np.zeros(1, np.int32)))[0]
+        durations = jnp.stack(jnp.broadcast_arrays(warmup, horizon / 2, horizon / 2))
+        ends, levels = self._runs(block, net, durations, max_events, given and given[0])
+        per_time = 1 / jnp.where(horizon > 0, horizon, 1)
+        sums, end = dict(ends.sums), jax.tree.map(lambda rows: rows[2], ends.replicas)
+        first, last = ends.replicas.marking[0], end.marking
+        covariates = {"scores": sums.pop("scores").sum(axis=0)} if "scores" in sums else {}
+        values = {name: (each[1] + each[2]) * per_time for name, each in sums.items()}
+        gains = self.controls.functions(net, last) - self.controls.functions(net, first)
+        values["gains"] = gains * per_time
+        covariates["controls"] = self.controls.martingales(net.wiring, values)
+
+        values |= {f"drift {name}": (sums[name][2] - sums[name][1]) * per_time for name in WATCHED}
+        variance = values["squares"] - values["tokens"] ** 2
+        values["wander"] = values["drift tokens"] ** 2 - variance / 4
+        rates = state_of(self.kernel.view(net, end), last).rates()
+        has_died = ~(rates > 0).any(axis=0) & (ends.events[1] + ends.events[2] > 0)
+        has_died &= (levels[1] == levels[2]).all(axis=0)
+        if (pace := self.kernel.pace(net, end)) is not None:
+            values["pace"] = pace
+        values |= {"rates": rates, "enabled": 1.0 * (rates > 0), "died": 1.0 * has_died}
+
+        is_measured = block.is_real & ~given[1] if given else block.is_real
+        faults = first_faults(ends.faults) | measure_faults(values["measures"], is_measured)
+        sample = RunningMoments.of(values, block.is_real, covariates)
+        statistics = Statistics.of(sample, ends.events.sum(axis=0, dtype=np.int32), faults)
+        if not given:
+            return statistics
+        at, over = excess(net, ends.replicas.marking), 2 * per_time * sums["tokens"][:, : len(last)]
+        courses = Courses(
+            jnp.stack([at[0], over[1], at[1], over[2], at[2]]), Starts(last, levels[2])
+        )
+        return statistics._replace(kept=columns_of(courses, block, np.arange(KEPT)))
+
+    def _runs(
+        self, block: Block, net: CompiledNet, durations: Array, max_events: Array, starts: Any
+    ) -> tuple[Run, Float[Array, "3 levels replicas"]]:
+        def run_window(carry: Any, window: tuple[Array, Array]) -> tuple[Any, Any]:
+            (now, allowed), (label, duration) = carry, window
+            end = run(self.kernel, net, block.fork(label), now, duration, allowed, self._tally)
+            allowed = jnp.where(any_fault(end.faults), -1, allowed)
+            return (end.replicas, allowed), (end, self.kernel.levels(end.replicas))
+
+        marking, levels = initial_marking(net, len(block.numbers)), net.levels
+        if starts:
+            marking, levels = (rows[:, block.numbers % KEPT] for rows in starts)
+        start = self.kernel.init(replace(net, levels=levels), marking), jnp.int32(max_events)
+        return jax.lax.scan(run_window, start, (jnp.arange(len(durations)), durations))[1]
+
+    def _tally(self, net: CompiledNet, step: Step) -> Fields:
+        def integrands(net: CompiledNet) -> Fields:
+            seen = observe(net, step.marking, self.histograms)
+            # A measure need not be finite in a marking where no time passes.
+            seen["measures"] = jnp.where(step.time > 0, seen["measures"], 0)
+            # Expected firings vary less than counted ones, but immediate ones have no rate.
+            flows = state_of(net, step.marking).intensities() * step.time
+            if net.wiring.immediate:
+                flows += one_hot(net.wiring, step.fired) & net.wiring.is_immediate[:, None]
+            timed = {name: values * step.time for name, values in seen.items()}
+            return timed | {"flows": flows} | self.controls.integrands(net, step.marking, flows)
+
+        return with_partials(integrands, net, self.parameters) | scores(net, step, self.parameters)

@@ -1,0 +1,61 @@
+"""The question of reliability, put to the simulator."""
+
+from typing import Any
+
+from petrijax.errors import ModelError, located
+from petrijax.model import Net, check_kinds, check_times
+from petrijax.model.cone_of_influence import system_of
+from petrijax.sim.arguments import check_amount, check_count
+from petrijax.sim.dependability import monte_carlo
+from petrijax.sim.kernels import choose_kernel
+from petrijax.sim.rare import estimator as steered
+from petrijax.sim.results import ReliabilityEstimate
+from petrijax.sim.runtime.philox import as_key
+
+
+def reliability(
+    net: Net,
+    up: str,
+    times: Any = None,
+    *,
+    key: Any,
+    replicas: int | None = None,
+    horizon: float | None = None,
+    warmup: float | None = None,
+    rare: bool = False,
+    max_events: int = 2_000_000,
+    throw: bool = True,
+) -> ReliabilityEstimate:
+    """Availability and mean times of the condition `up`; with `times`, also R(t) and A(t).
+
+    Args:
+        up: an expression or a measure's name, read in the tangible markings.
+        key: a JAX key or an integer. The same key gives the same answer.
+        replicas: 2,048 by default. With `rare` it is the least number of cycles of each kind.
+        horizon: each replica's measured time for the long-run figures, after `warmup`; both are
+            chosen as in `steady` if left out. A horizon too short to show failures is lengthened,
+            and neither limits the runs that give the MTTF.
+        rare: steer the simulation towards failure, and correct for it. It is for repairable
+            systems that fail too seldom to be watched, and has no use for a horizon or warm-up.
+        max_events: the most firings of one replica in one stretch of time, or in one cycle.
+        throw: if false, an answer that fails is NaN instead of an error.
+    """
+    kinds = steered.KINDS if rare else choose_kernel(net.wiring).kinds
+    check_kinds(net.wiring, kinds, "rare=True" if rare else "the simulator")
+    with located("up"):
+        condition = net.wiring.expression(up)
+    if not isinstance(rare, bool):
+        raise ModelError(f"rare must be True or False, got {rare!r:.60}")
+    times = None if times is None else check_times(times)
+    options = monte_carlo.Options(
+        replicas=check_count(2048 if replicas is None else replicas, "replicas", least=4),
+        warmup=check_amount(warmup, "warmup", throw, may_be_zero=True),
+        horizon=check_amount(horizon, "horizon", throw),
+        max_events=check_count(max_events, "max_events"),
+        throw=throw,
+    )
+    system = system_of(net, condition, throw=throw, keep_loops=not rare)
+    if rare:
+        cycles = 1 if replicas is None else options.replicas
+        return steered.estimate(system, times, as_key(key), cycles, options.max_events, throw)
+    return monte_carlo.estimate(system, times, as_key(key), options)

@@ -1,0 +1,294 @@
+"""The rounds of a steady-state simulation: pilots, the measurement, and more for a precision.
+
+Pilots of growing length choose the warm-up and the horizon, and pairs of replicas from far apart
+then look for slow modes. Both have random numbers of their own, so the choice cannot bias the
+measurement. All rounds run one job, compiled once. From Python, NumPy takes the decisions.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from petrijax.errors import is_traced
+from petrijax.model import CompiledNet, Wiring
+from petrijax.model.boundedness import open_counters
+from petrijax.sim.arguments import MOST
+from petrijax.sim.estimators.likelihood_ratio import Differentiated
+from petrijax.sim.estimators.observations import summary
+from petrijax.sim.estimators.running_moments import Statistics, counter_type
+from petrijax.sim.estimators.time_average import KEPT, Starts, TimeAverage
+from petrijax.sim.faults import Faults, any_fault
+from petrijax.sim.kernels.interface import Kernel
+from petrijax.sim.results import Estimate
+from petrijax.sim.run_length.counters import Growth, growth, with_infinities
+from petrijax.sim.run_length.precision import Goal, precision_reached, replicas_wanted
+from petrijax.sim.run_length.slow_modes import Pairs, compare, first_pairs
+from petrijax.sim.run_length.stationarity import check_stationarity, room_to_grow
+from petrijax.sim.runtime.blocks import Tiling
+from petrijax.sim.runtime.philox import Seed, fork
+from petrijax.sim.runtime.staging import is_eager, iterate, select
+from petrijax.sim.runtime.xla import tuned_jit
+from petrijax.statespace.scouts import SCOUTS
+from petrijax.support.progress import progress
+
+_PILOT, _PAIRS, _MEASUREMENT = range(3)
+_PILOT_REPLICAS = 512
+_PILOT_LABEL = np.uint32(2**32 - 1)  # which no window has
+# A pilot of more events a replica than this first runs a quarter of its replicas, which is enough
+# to show a plain drift. So a net that never settles is refused in a quarter of the time.
+_LONG_PILOT = 10_000
+_PAIRS_GROWTH = 4
+
+
+class Inputs(NamedTuple):
+    seed: Seed
+    warmup: Any
+    horizon: Any
+    goal: Goal | None
+    max_events: Any
+
+
+class Round(NamedTuple):
+    """A run of the replicas from `start` to `stop`. It joins the last unless `start` is 0."""
+
+    stage: Int[Array, ""]
+    seed: Seed
+    warmup: Float[Array, ""]
+    horizon: Float[Array, ""]
+    start: Int[Array, ""]
+    stop: Int[Array, ""]
+    spent: Array  # the events of rounds set aside
+    pairs: Pairs | None = None  # whose starts are the initial state, except in their own stage
+    due: Any = None  # the warm-up and horizon that the pilot chose, while the pairs run
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    wiring: Wiring  # as the model has it, without the switches of the simulator
+    replicas: int
+    averages: TimeAverage
+    tiling: Tiling
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.averages.kernel
+
+    def simulate(
+        self, net: CompiledNet, inputs: Inputs, parameters: Differentiated
+    ) -> tuple[Statistics, tuple[Round, Growth | None]]:
+        job = replace(self.averages, parameters=parameters, may_stagger=inputs.warmup is None)
+        planner = _Planner(self, net, inputs)
+
+        def run(now: Round, last: tuple[Statistics, Round] | None) -> tuple[Round, Any, Array]:
+            if not is_traced(now):
+                is_measuring = now.stage == _MEASUREMENT
+                report(note=f"{now.stop:,} replicas" if is_measuring else "choosing the warm-up")
+            starts = now.pairs and (now.pairs.starts, now.stage == _PAIRS)
+            args = net, now.warmup, now.horizon, inputs.max_events, starts
+            statistics = self.tiling.pool(job, args, now.seed, now.stop, now.start)
+            if last is not None:
+                joined = last[0]._replace(faults={}).merge(statistics)
+                statistics = select(now.start > 0, joined, statistics)
+            with np.errstate(all="ignore"):
+                following, statistics, again = planner.decide(now, statistics)
+            return following, (statistics, now._replace(pairs=None)), again
+
+        with progress("Simulating") as report:
+            statistics, last = iterate(run, planner.first_round())
+        return statistics._replace(kept=None), (last, planner.growth(statistics))
+
+    def conclude(
+        self, net: CompiledNet, inputs: Inputs, statistics: Statistics, details: tuple[Round, Any]
+    ) -> Estimate:
+        sample, controls, (last, growing) = statistics.sample, self.averages.controls, details
+        means, errors = controls.correct(net.wiring, sample, last.horizon)
+        estimate = Estimate(
+            **summary(net, sample.split(means), sample.split(errors), self.averages.histograms),
+            events=statistics.events + last.spent,
+            replicas=last.stop,
+            warmup=last.warmup,
+            horizon=last.horizon,
+            controls=controls.kind,
+            freedom=self.replicas - 1 - controls.count,
+        )
+        if growing is not None:
+            estimate = with_infinities(estimate, replace(net, wiring=self.wiring), growing)
+        if inputs.goal is None:
+            return estimate
+        reached = precision_reached(jax.lax.stop_gradient(estimate), inputs.goal)
+        return replace(estimate, precision=reached)
+
+
+@tuned_jit
+def _replicas_wanted(
+    estimator: SteadyState, net: CompiledNet, inputs: Inputs, *results: Any
+) -> Array:
+    assert inputs.goal is not None
+    return replicas_wanted(estimator.conclude(net, inputs, *results), inputs.goal, MOST)
+
+
+class _Planner:
+    """Decides on each round, from the outcome of the one before."""
+
+    def __init__(self, estimator: SteadyState, net: CompiledNet, inputs: Inputs) -> None:
+        self.estimator, self.switched, self.inputs = estimator, net, inputs
+        self.net = replace(net, wiring=estimator.wiring)
+        self.xp: Any = np if is_eager(net, inputs) else jnp
+        self.chooses_warmup = inputs.warmup is None
+        self.has_pilots = self.chooses_warmup or inputs.horizon is None
+        if self.xp is np:
+            self.inputs = jax.device_get(inputs)
+        if self.has_pilots:
+            self.pilot_seed = self.xp.asarray(fork(inputs.seed, _PILOT_LABEL))
+
+    def first_round(self) -> Round:
+        if self.has_pilots:
+            # It takes no time, and only shows the rates that the net starts with.
+            return self._pilot(time=0, spent=0)
+        return self._measurement((self.inputs.warmup, self.inputs.horizon), spent=0)
+
+    def decide(
+        self, now: Round, statistics: Statistics
+    ) -> tuple[Round, Statistics, Bool[Array, ""]]:
+        """The next round, the outcome with the doubts about it, and whether to go on."""
+        if not self.has_pilots:
+            following, again = self._more_replicas(now, statistics)
+            return following, statistics, again & ~any_fault(statistics.faults)
+        if self.xp is np:
+            return (self._after_pairs if now.stage == _PAIRS else self._after_run)(now, statistics)
+        decisions = [self._after_run(now, statistics)]
+        if self.chooses_warmup:
+            decisions.append(self._after_pairs(now, statistics))
+        # A selection needs the same kinds of fault on both sides.
+        kinds = {kind: flags for each in decisions for kind, flags in each[1].faults.items()}
+        none = jax.tree.map(jnp.zeros_like, kinds)
+        padded = [(r, o._replace(faults=none | o.faults), again) for r, o, again in decisions]
+        return select(now.stage == _PAIRS, padded[-1], padded[0])
+
+    def growth(self, statistics: Statistics) -> Growth | None:
+        """Which counters grow for ever. With a warm-up given, the answer is about its window."""
+        has_any = self.chooses_warmup and open_counters(self.net.wiring).any()
+        return growth(self.net, statistics) if has_any else None
+
+    def _after_run(self, now: Round, statistics: Statistics) -> tuple[Round, Statistics, Array]:
+        """After a pilot or the measurement, which sees more and may send the work back."""
+        time, spent = now.warmup + now.horizon, now.spent + statistics.events
+        is_pilot = now.stage == _PILOT
+        is_preview = is_pilot & (now.stop < _PILOT_REPLICAS)
+        limit = self.inputs.max_events
+        verdict = check_stationarity(
+            self.net, statistics, time, is_pilot, is_pilot & ~is_preview, limit, self.xp
+        )
+        is_checked = self.chooses_warmup & (is_pilot | (now.stop >= _PILOT_REPLICAS // 2))
+        doubts = {kind: flags & is_checked for kind, flags in verdict.doubts.items()}
+        is_doubted, has_failed = any_fault(doubts), any_fault(statistics.faults)
+        tries_longer = verdict.is_affordable & (is_doubted | (is_pilot & verdict.is_short))
+
+        def after_pilot() -> tuple[Round, Array]:
+            rest = now._replace(start=now.stop, stop=self._int(_PILOT_REPLICAS))
+            due = self._window(time, statistics.longest)
+            if not self.chooses_warmup:
+                return self._measurement(due, spent), is_pilot
+            return self._either(is_preview, lambda: rest, lambda: first_of_pairs(due)), is_pilot
+
+        def first_of_pairs(due: Any) -> Round:
+            pairs = first_pairs(self.net, statistics, self.xp)
+            return self._pairs(self.pilot_seed, time, spent, pairs, due)
+
+        def onwards() -> tuple[Round, Array]:
+            return self._either(is_pilot, after_pilot, lambda: self._more_replicas(now, statistics))
+
+        def longer() -> tuple[Round, Array]:
+            return self._pilot(verdict.longer, spent, statistics.longest), tries_longer
+
+        following, again = self._either(tries_longer | is_doubted | has_failed, longer, onwards)
+        return (
+            following,
+            statistics._replace(faults=statistics.faults | doubts),
+            again & ~has_failed,
+        )
+
+    def _after_pairs(self, now: Round, statistics: Statistics) -> tuple[Round, Statistics, Array]:
+        assert now.pairs is not None
+        time, spent = now.warmup + now.horizon, now.spent + statistics.events
+        pairs, places = compare(now.pairs, statistics, self.xp)
+        # A hazard may be wrong in markings that only scouts come near. The pairs then show nothing.
+        faults: Faults = {kind: flags for kind, flags in statistics.faults.items() if kind != "law"}
+        is_apart = pairs.is_apart.any() & ~any_fault(statistics.faults)
+        room = room_to_grow(self.net, statistics, self.inputs.max_events, self.xp)
+        faults["slow mode"] = places & is_apart & ~((room > 2) & (256 * time < np.inf))
+
+        # Pairs that are apart in one window may be so by chance. After two, the mode is waited for.
+        was_slow = time > 1.5 * _PAIRS_GROWTH * now.due[0]
+        met = select(was_slow, self._pilot(time, spent), self._measurement(now.due, spent))
+        longer = time * self.xp.clip(room, 2, _PAIRS_GROWTH)
+        following = select(is_apart, self._pairs(now.seed, longer, spent, pairs, now.due), met)
+        return following, statistics._replace(faults=faults), ~any_fault(faults)
+
+    def _more_replicas(self, now: Round, statistics: Statistics) -> tuple[Round, Array]:
+        if self.inputs.goal is None:
+            return now, self.xp.asarray(False)
+        results = (
+            statistics._replace(kept=None),
+            (now._replace(pairs=None), self.growth(statistics)),
+        )
+        wanted = self._int(_replicas_wanted(self.estimator, self.switched, self.inputs, *results))
+        return now._replace(start=now.stop, stop=wanted), wanted > now.stop
+
+    def _window(self, time: Array, events: Array) -> tuple[Array, Array]:
+        """The warm-up and horizon, after a pilot in whose `time` one replica had `events`."""
+        xp, inputs = self.xp, self.inputs
+        warmup = time if inputs.warmup is None else inputs.warmup
+        if inputs.horizon is not None:
+            return warmup, inputs.horizon
+        # Few replicas run for longer, so that the average of each is nearer to normal.
+        replicas, events = self.estimator.replicas, xp.maximum(events, 1)
+        stretch = 4 * max(_PILOT_REPLICAS / replicas, 1)
+        # Many replicas of a net that is dear to settle run for less, to cost about as much.
+        stretch *= xp.clip(5 * _LONG_PILOT / events, min(2 * _PILOT_REPLICAS / replicas, 1), 1)
+        affordable = inputs.max_events / events / 2
+        return warmup, xp.maximum(xp.minimum(stretch, affordable) * time, warmup)
+
+    def _pilot(self, time: Any, spent: Any, events: Any = 0) -> Round:
+        is_long = self.chooses_warmup & (events > _LONG_PILOT)
+        stop = self.xp.where(is_long, KEPT, _PILOT_REPLICAS)
+        return self._round(_PILOT, self.pilot_seed, time / 4, time * 0.75, stop, spent)
+
+    def _pairs(self, last_seed: Seed, time: Any, spent: Any, pairs: Pairs, due: Any) -> Round:
+        seed = last_seed + np.array([1, 0], np.uint32)  # Philox's keys are independent
+        run = self._round(_PAIRS, seed, time / 4, time * 0.75, KEPT, spent)
+        tolerance = self._float(pairs.tolerance)
+        return run._replace(pairs=pairs._replace(tolerance=tolerance), due=self._float(due))
+
+    def _measurement(self, window: Any, spent: Any) -> Round:
+        (warmup, horizon), replicas = window, self.estimator.replicas
+        return self._round(_MEASUREMENT, self.inputs.seed, warmup, horizon, replicas, spent)
+
+    def _round(
+        self, stage: int, seed: Seed, warmup: Any, horizon: Any, stop: Any, spent: Any
+    ) -> Round:
+        xp, net = self.xp, self.net
+        times, span = (self._float(warmup), self._float(horizon)), (self._int(0), self._int(stop))
+        run = Round(self._int(stage), seed, *times, *span, xp.asarray(spent, counter_type()))
+        if not self.chooses_warmup:
+            return run
+        initial = xp.asarray(net.marking), self._float(net.levels)
+        starts = Starts(*(xp.repeat(each[:, None], KEPT, axis=1) for each in initial))
+        pairs = Pairs(starts, self._float(np.zeros(len(net.marking))), xp.zeros(SCOUTS, bool))
+        return run._replace(pairs=pairs, due=self._float((0, 0)))
+
+    def _either(self, condition: Any, chosen: Callable[[], Any], other: Callable[[], Any]) -> Any:
+        if self.xp is np:
+            return chosen() if condition else other()
+        return jax.lax.cond(condition, chosen, other)
+
+    def _float(self, value: Any) -> Array:
+        return self.xp.asarray(value, jax.dtypes.canonicalize_dtype(float))
+
+    def _int(self, value: Any) -> Array:
+        return self.xp.asarray(value, np.int32)

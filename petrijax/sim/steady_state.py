@@ -1,0 +1,86 @@
+"""The steady state, as time averages of many replicas."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from petrijax.errors import is_traced
+from petrijax.model import Net
+from petrijax.sim.arguments import MAX_EVENTS, check_amount, check_count, check_tiling
+from petrijax.sim.estimators.control_variates import Controls
+from petrijax.sim.estimators.driver import answer
+from petrijax.sim.estimators.histograms import Requested, with_distributions
+from petrijax.sim.estimators.observations import Histograms
+from petrijax.sim.estimators.time_average import TimeAverage
+from petrijax.sim.kernels import choose_kernel
+from petrijax.sim.results import Estimate
+from petrijax.sim.run_length.pilot_runs import Inputs, SteadyState
+from petrijax.sim.run_length.precision import Goal
+from petrijax.sim.runtime.philox import seed_from
+
+
+def steady(
+    net: Net,
+    *,
+    key: Any,
+    replicas: int = 1024,
+    horizon: float | None = None,
+    warmup: float | None = None,
+    precision: float | None = None,
+    budget: float = 2e9,
+    controls: str = "auto",
+    distribution: Requested = (),
+    max_events: int = MAX_EVENTS,
+    devices: Any = None,
+    block: int | None = None,
+    throw: bool = True,
+) -> Estimate:
+    """The long-run means from the initial marking, with standard errors.
+
+    Each replica runs for `warmup` and is then measured for `horizon`. Left out, they are chosen
+    by pilot runs, and a net that does not settle is an error. A `warmup` that you give is trusted.
+
+    Args:
+        key: a JAX key or an integer. The same key gives the same answer.
+        precision: add replicas until each 95% half-width is within this share of its value, or
+            `budget` events have been simulated in all.
+        controls: the control variates, "none", "linear" or "quadratic". "auto" is linear, or
+            quadratic on a small net with `servers` or a `precision`. Few replicas get fewer.
+        distribution: places whose distribution of tokens is wanted. Under `jit`, `vmap` and
+            `grad`, a mapping from each to its last bin, which holds that many tokens or more.
+        max_events: the most firings of one replica in one stretch of time.
+        devices: JAX devices to spread the replicas over. By default the CPU's cores share them.
+        block: how many replicas to simulate together. It affects only speed and memory.
+        throw: if false, an answer that fails is NaN instead of an error.
+    """
+    replicas = check_count(replicas, "replicas", least=2)
+    events = float(check_count(budget, "budget", most=2**53))
+    goal = Goal(check_amount(precision, "precision", throw), events)
+    inputs = Inputs(
+        seed=seed_from(key),
+        warmup=check_amount(warmup, "warmup", throw, may_be_zero=True),
+        horizon=check_amount(horizon, "horizon", throw),
+        goal=None if precision is None else goal,
+        max_events=np.int32(check_count(max_events, "max_events")),
+    )
+    tiling = check_tiling(replicas, block, devices)
+    kernel = choose_kernel(net.wiring, averages_measures=True)
+    chosen = Controls.best(net.wiring, replicas, controls, is_long=precision is not None)
+    chosen = chosen if kernel.allows_controls else Controls()
+
+    def run(histograms: Histograms) -> Estimate:
+        estimator = SteadyState(
+            net.wiring, replicas, TimeAverage(kernel, chosen, histograms), tiling
+        )
+        return answer(estimator, net, inputs, throw)
+
+    estimate = with_distributions(run, net, distribution)
+    reached: Any = estimate.precision
+    if precision is not None and not is_traced(reached) and reached > precision:
+        warnings.warn(
+            f"the budget of {budget:.3g} events gave a precision of {reached:.2g}, "
+            f"not {precision:.2g}; raise budget= to go on",
+            stacklevel=2,
+        )
+    return estimate
