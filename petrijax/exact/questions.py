@@ -15,9 +15,11 @@ from petrijax.exact.solving import finish, solve
 from petrijax.model import CompiledNet, Net, check_times
 from petrijax.model.boundedness import measures_reading, open_counters
 from petrijax.model.firing import without_deadlock
+from petrijax.model.gradients import with_finite_gradients
 from petrijax.results import LONG_RUN_FIGURES, Reliability, with_gap
 
 
+@with_finite_gradients
 def steady(net: Net, *, max_states: int | None = None, throw: bool = True) -> ExactResult:
     """The long-run means from the initial marking, also with deadlocks or several closed classes.
 
@@ -52,6 +54,7 @@ def steady(net: Net, *, max_states: int | None = None, throw: bool = True) -> Ex
     return _checked(result, undefined, throw, ~measures_reading(net.wiring, dropped))
 
 
+@with_finite_gradients
 def transient(
     net: Net,
     times: Float[ArrayLike, " times"],
@@ -79,6 +82,7 @@ def transient(
     return _checked(*solve(means, net.compile(throw=throw), args, max_states, throw), throw)
 
 
+@with_finite_gradients
 def reliability(
     net: Net,
     up: str,

@@ -16,7 +16,7 @@ from petrijax.fluid.seeds import seeds
 from petrijax.fluid.vanishing import tangible
 from petrijax.model import CompiledNet, Wiring
 from petrijax.model.boundedness import open_counters
-from petrijax.support.arithmetic import rounding
+from petrijax.support.arithmetic import in_full_precision, rounding
 
 Marking = Float[Array, " places"]
 Speeds = Float[Array, " transitions"]
@@ -53,7 +53,7 @@ class ContinuousNet(ode.System):
     def with_speeds(self, speeds: Speeds) -> "ContinuousNet":
         return replace(self, net=replace(self.net, rates=speeds), is_dry=None)
 
-    @ode.full_precision
+    @in_full_precision
     def flows(self, y: Marking) -> Float[Array, " transitions"]:
         flows = self.timed_flows(y)
         if not self.net.wiring.immediate:
@@ -94,7 +94,7 @@ class ContinuousNet(ode.System):
         usual = jax.lax.stop_gradient(jnp.abs(self.timed_flows(points[0])).sum())
         return found._replace(hidden=found.hidden * jnp.where(is_immediate, usual, 1))
 
-    @ode.full_precision
+    @in_full_precision
     def limit(self, marking: Marking, known: ode.Outcome | None = None) -> ode.Outcome:
         """Where the net comes to rest, starting from `marking`. See `ode.limit`.
 
@@ -120,7 +120,7 @@ class ContinuousNet(ode.System):
         is_needed = self.may_start_vanishing and self.net.wiring.immediate
         return tangible(self.net, marking) if is_needed else marking
 
-    @ode.full_precision
+    @in_full_precision
     def failures(self, outcome: ode.Outcome) -> Bool[Array, " failures"]:
         """A flag for each of the `failure_messages`."""
         equation, y = jax.lax.stop_gradient((self, outcome.state))

@@ -16,6 +16,7 @@ from petrijax.fluid.schedule import Schedule, read_schedule
 from petrijax.fluid.vanishing import may_start_vanishing
 from petrijax.model import Net, check_continuous, check_times
 from petrijax.model.boundedness import limits_of_measures, measures_reading, open_counters
+from petrijax.model.gradients import with_finite_gradients
 from petrijax.results import Result
 from petrijax.support.compiling import jit_with_options
 
@@ -30,6 +31,7 @@ class FluidResult(Result):
         return [*super().notes(), note] if self.names.measures else super().notes()
 
 
+@with_finite_gradients
 def steady(
     net: Net, speeds: Any = None, *, switch_times: Any = None, throw: bool = True
 ) -> FluidResult:
@@ -47,6 +49,7 @@ def steady(
     return fail_if(result, failed, failure_messages(net.wiring, is_steady=True), throw=throw)
 
 
+@with_finite_gradients
 def transient(
     net: Net, times: Any, speeds: Any = None, *, switch_times: Any = None, throw: bool = True
 ) -> FluidResult:

@@ -84,7 +84,7 @@ class State:
     @property
     def evaluator(self) -> Evaluator:
         # Not stored: the cycle would keep large markings alive until the garbage collector ran.
-        return Evaluator(self.lookup, self.xp, self.dtype)
+        return Evaluator(self.lookup, self.xp, self.dtype, self.net.wiring.parameters)
 
     def degree(self, rule: Rule) -> Real[Array, "..."]:
         """The enabling degree: 1 without an input place."""

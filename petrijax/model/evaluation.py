@@ -1,6 +1,6 @@
 """The value of an expression, in NumPy or in JAX."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial, reduce
 from types import ModuleType
 from typing import Any
@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from petrijax.model.expressions import Call, Expression, Name, Number, plain_number
+from petrijax.model import singularities
+from petrijax.model.expressions import Call, Expression, Name, Number, names_in, plain_number, walk
 
 Lookup = Callable[[Name | Call], Any]  # the value of a name, or of `DEADLOCK`
 
@@ -30,6 +31,8 @@ _NUMERIC = {
     "==": "equal",
     "!=": "not_equal",
 }
+_NONLINEAR = ("*", "/", "**", "exp", "log", "sqrt")
+_MOST_FACTORS = 16  # a whole power up to it is a product, which is quicker and has no singularity
 
 
 class Evaluator:
@@ -37,10 +40,19 @@ class Evaluator:
 
     Faults such as a division by zero give infinity or NaN, for the caller to check where the
     value counts: they are harmless in a branch not taken or a transition not enabled.
+
+    Given which names are `parameters`, derivatives are right where the others are empty places.
     """
 
-    def __init__(self, lookup: Lookup, xp: ModuleType = np, dtype: Any = float) -> None:
+    def __init__(
+        self,
+        lookup: Lookup,
+        xp: ModuleType = np,
+        dtype: Any = float,
+        parameters: Collection[str] | None = None,
+    ) -> None:
         self.lookup, self.xp, self.dtype = lookup, xp, dtype
+        self.parameters = None if xp is np else parameters
 
     def number(self, expression: Expression) -> Any:
         """The value, with a condition counting 1 or 0."""
@@ -66,7 +78,7 @@ class Evaluator:
             value = self.lookup(name)
             return jnp.where(used, value, jax.lax.stop_gradient(value))
 
-        return Evaluator(lookup, self.xp, self.dtype)
+        return Evaluator(lookup, self.xp, self.dtype, self.parameters)
 
     def _value(self, expression: Expression) -> Any:
         match expression:
@@ -79,12 +91,54 @@ class Evaluator:
                 first = self.only_where(holds).number(chosen)
                 second = self.only_where(self.xp.logical_not(holds)).number(otherwise)
                 return self._apply("where", holds, first, second)
-            case Call("**", (base, Number(power))) if 0 <= power <= 16:
-                return self._apply("power", self.number(base), plain_number(power))
         op = expression.op
         args = [(self.holds if op in _LOGICAL else self.number)(arg) for arg in expression.args]
-        apply = partial(self._apply, _LOGICAL.get(op) or _NUMERIC.get(op, op))
-        return apply(*args) if len(args) == 1 and op not in ("min", "max") else reduce(apply, args)
+        operation = self._operation(expression)
+        if op in _NONLINEAR and any(map(self._may_be_infinite, walk(expression))):
+            return singularities.flat_where_infinite(operation, *args)
+        return operation(*args)
+
+    def _operation(self, call: Call) -> Callable[..., Any]:
+        """The function that a call applies to the values of its arguments."""
+        match call:
+            case Call("**", (_, Number(power))) if power in range(_MOST_FACTORS + 1):
+                return lambda base, _: self._apply("power", base, plain_number(power))
+            case Call("**" | "sqrt", (base, *_)) if self._reads_state(base):
+                return partial(self._power, base)
+        apply = partial(self._apply, _LOGICAL.get(call.op) or _NUMERIC.get(call.op, call.op))
+        is_unary = len(call.args) == 1 and call.op not in ("min", "max")
+        return apply if is_unary else lambda *args: reduce(apply, args)
+
+    def _power(self, expression: Expression, base: Any, exponent: Any = None) -> Any:
+        """A power, or else the square root, of `base`, which is the value of `expression`."""
+        parameters = [name for name in names_in(expression) if name in (self.parameters or ())]
+
+        def nudged(sign: int, name: Name | Call) -> Any:
+            value = self.lookup(name)
+            if not isinstance(name, Name) or name.name not in parameters:
+                return value
+            # Each by a different share, so that their changes do not cancel.
+            share = sign * 1e-4 * (1 + parameters.index(name.name)) ** 0.5
+            return value + share * jnp.where(value == 0, 1, value)
+
+        stays_empty = singularities.is_empty(base)
+        for sign in (1, -1) if parameters else ():
+            moved = Evaluator(partial(nudged, sign), jnp).number(expression)
+            stays_empty &= singularities.is_empty(moved)
+        return singularities.power(base, 0.5 if exponent is None else exponent, stays_empty)
+
+    def _reads_state(self, expression: Expression) -> bool:
+        known = self.parameters
+        return known is not None and any(name not in known for name in names_in(expression))
+
+    def _may_be_infinite(self, part: Expression) -> bool:
+        """Whether some marking may make this part infinite by itself."""
+        match part:
+            case Call("**", (_, Number(power))) if power >= 0:
+                return False
+            case Call("/", (_, operand)) | Call("log" | "exp", (operand,)):
+                return self._reads_state(operand)
+        return isinstance(part, Call) and part.op == "**" and self._reads_state(part)
 
     def _apply(self, function: str, *args: Any) -> Any:
         with np.errstate(all="ignore"):

@@ -78,6 +78,16 @@ class MomentEquation(ode.System):
         """directions @ flows(y), without that large matrix."""
         return self._change(self.firings(y))
 
+    def switches(self, points: Float[Array, "3 state"], velocity: State) -> ode.Switches | None:
+        """The pulses along the path of the mean. The spread only widens them, and has no jumps."""
+        places = len(self.net.marking)
+        found = ode.find_switches(self.net, points[:, :places], velocity[:places])
+        if found is None:
+            return None
+        timed = jnp.where(self.net.wiring.is_immediate, 0, found.hidden)
+        hidden = jnp.pad(timed, (0, self.directions.shape[1] - len(timed)))
+        return ode.Switches(hidden, jnp.array(False), None)
+
     @property
     def has_hazards(self) -> bool:
         return any(rule.kind == "hazard" for rule in self.net.wiring.rules)

@@ -94,7 +94,9 @@ class Expectation:
         def function(values: Float[Array, " atoms"]) -> Float[Array, ""]:
             known: dict[Any, Array] = dict(zip(atoms.values(), values, strict=True))
             return Evaluator(
-                lambda name: known[name] if name in known else self.at_mean.lookup(name), jnp
+                lambda name: known[name] if name in known else self.at_mean.lookup(name),
+                jnp,
+                parameters=self.net.wiring.parameters,
             ).number(outer)
 
         wiring = self.net.wiring

@@ -28,7 +28,9 @@ def integrate(
     place, nodes = _place_and_nodes(net, pulse, places, covariance)
     weights, spread = jnp.asarray(_WEIGHTS, float), place.spread(covariance)
     points = jnp.concatenate([jnp.arange(2.0), jnp.maximum(nodes, 0)])
-    values = Evaluator(lambda name: _lookup(net, name, points), jnp, points.dtype).number(pulse)
+    values = Evaluator(
+        lambda name: _lookup(net, name, points), jnp, points.dtype, net.wiring.parameters
+    ).number(pulse)
     # Negative tokens get the line through 0 and 1, so that a hazard vanishes with its place's mean.
     values = values[2:] + jnp.minimum(nodes, 0) * (values[1] - values[0])
     mean = weights @ values

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from petrijax import ode
 from petrijax.errors import AnalysisError, fail_if, is_traced, warn_if
 from petrijax.model import CompiledNet, Net, check_continuous, check_times
+from petrijax.model.gradients import with_finite_gradients
 from petrijax.moments import counters, explicit, failures
 from petrijax.moments.bounds import is_too_spread
 from petrijax.moments.coordinates import coordinates
@@ -34,6 +35,7 @@ class _Flags(NamedTuple):
     is_too_spread: Bool[Array, " places"]
 
 
+@with_finite_gradients
 def steady(net: Net, *, stiff: bool | None = None, throw: bool = True) -> MomentsResult:
     """The long-run mean and covariance of the marking, taken to be normally distributed.
 
@@ -69,6 +71,7 @@ def steady(net: Net, *, stiff: bool | None = None, throw: bool = True) -> Moment
     )
 
 
+@with_finite_gradients
 def transient(
     net: Net, times: Any, *, stiff: bool | None = None, throw: bool = True
 ) -> MomentsResult:

@@ -6,7 +6,6 @@ The deterministic engines describe their equation as a `System` and ask for its 
 
 from petrijax.ode.derivatives import limit, trajectory, value_first
 from petrijax.ode.integration import Outcome, Status
-from petrijax.ode.matrices import full_precision
 from petrijax.ode.switches import Switches, find_switches
 from petrijax.ode.system import System, flow_sizes, flows_and_slopes
 
@@ -18,7 +17,6 @@ __all__ = [
     "find_switches",
     "flow_sizes",
     "flows_and_slopes",
-    "full_precision",
     "limit",
     "trajectory",
     "value_first",

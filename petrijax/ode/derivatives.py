@@ -16,13 +16,14 @@ from jaxtyping import Array, Float
 from petrijax.errors import is_traced
 from petrijax.ode.equilibria import null_spaces, row_scales
 from petrijax.ode.integration import FINE, ORDINARY, ROUGH, Outcome, Status, follow, settle
-from petrijax.ode.matrices import full_precision, invert, unbatched
+from petrijax.ode.matrices import invert, unbatched
 from petrijax.ode.system import State, System, flows_and_slopes, linearise
+from petrijax.support.arithmetic import in_full_precision
 
 Problem = tuple[System, State]
 
 
-@full_precision
+@in_full_precision
 def trajectory(
     system: System, y0: State, times: Float[Array, " times"], *, max_steps: int = 100_000
 ) -> tuple[Float[Array, "times state"], Outcome]:
@@ -34,7 +35,7 @@ def trajectory(
     return _shifted(system, states, times - fixed_times), outcome
 
 
-@full_precision
+@in_full_precision
 def limit(
     system: System,
     y0: State,
@@ -81,7 +82,7 @@ def _trajectory(problem: Problem, times: Array, *, max_steps: int) -> tuple[Arra
 
 
 @_trajectory.def_jvp
-@full_precision
+@in_full_precision
 def _trajectory_jvp(primals: Any, tangents: Any, *, max_steps: int) -> tuple[Any, Any]:
     problem, times = primals
 
@@ -100,7 +101,7 @@ def _shifted(system: System, states: Array, delays: Float[Array, " times"]) -> A
 
 
 @_shifted.def_jvp
-@full_precision
+@in_full_precision
 def _shifted_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (system, states, delays), (_, change, lags) = primals, tangents
     states = _shifted(system, states, delays)
@@ -117,7 +118,7 @@ def _limit(problem: Problem, outcome: Outcome, *, max_steps: int) -> State:
 
 
 @_limit.def_jvp
-@full_precision
+@in_full_precision
 def _limit_jvp(primals: Any, tangents: Any, *, max_steps: int) -> tuple[State, State]:
     """The implicit function theorem, in every direction but those along a continuum of equilibria.
 

@@ -25,6 +25,8 @@ _FIRST_STEP = 0.05  # of the shortest time scale
 # Steps are chosen for the state alone. Legs that lengthen no faster than this also resolve the
 # tangents of a state that hardly moves.
 _LEG_GROWTH = 1.25
+# The first legs are shorter still, for the tangent of a power of a filling place goes as t log t.
+_FIRST_LEG = 1e-6
 # A path counts as oscillating for ever once each coordinate's range over this many steps is that of
 # the steps before, to 1%. Were it damped, it would need millions of steps to settle.
 _STEPS_A_WINDOW = 8 * _STEPS_A_LEG
@@ -92,7 +94,8 @@ def follow(
 
     def reach(start: _Progress, target: Array) -> tuple[_Progress, State]:
         def leg(now: _Progress) -> _Progress:
-            end = jnp.minimum(target, _LEG_GROWTH * now.time + _FIRST_STEP * shortest)
+            extra = jnp.minimum(_FIRST_STEP * shortest, 2 * now.time + _FIRST_LEG * shortest)
+            end = jnp.minimum(target, _LEG_GROWTH * now.time + extra)
             span = end - now.time
             after, part = _leg(SystemTerm(system, span), now, _TRANSIENT, settles=False)
             return after._replace(time=jnp.where(part == 1, end, after.time))

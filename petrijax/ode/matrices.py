@@ -4,32 +4,18 @@ jaxlib spreads a batch of LAPACK calls over its own threads and waits for them. 
 once, as on two devices, can leave no thread to do the work, and hang. So none is batched here.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from petrijax.support.arithmetic import in_full_precision
+
 Square = Float[Array, "n n"]
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _MOST_ELIMINATED = 24  # rows; beyond it LAPACK is quicker even a matrix at a time
-
-
-def full_precision(function: Function) -> Function:
-    """`function`, with matrix products that a GPU may not round to TF32's three digits.
-
-    A custom derivative is traced later than its function, so it needs this too.
-    """
-
-    @functools.wraps(function)
-    def precise(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return cast(Function, precise)
 
 
 def unbatched(function: Callable[[Square], Any]) -> Callable[[Square], Any]:
@@ -61,7 +47,7 @@ def invert(matrix: Square) -> Square:
 
 
 @invert.defjvp
-@full_precision
+@in_full_precision
 def _invert_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
     inverse = invert(*primals)
     return inverse, -inverse @ tangents[0] @ inverse

@@ -46,7 +46,7 @@ def state_of(net: CompiledNet, marking: Marking) -> State:
 class _SharingState(State):
     @cached_property
     def evaluator(self) -> Evaluator:
-        return _SharingEvaluator(self.lookup, self.dtype)
+        return _SharingEvaluator(self.lookup, self.dtype, self.net.wiring.parameters)
 
     def intensities(self) -> Float[Array, "transitions replicas"]:
         # A wide net's rows are quicker to gather again than to store.
@@ -57,8 +57,8 @@ class _SharingState(State):
 class _SharingEvaluator(Evaluator):
     """Computes a costly term once, where XLA would repeat it for each hazard that has it."""
 
-    def __init__(self, lookup: Lookup, dtype: Any) -> None:
-        super().__init__(lookup, jnp, dtype)
+    def __init__(self, lookup: Lookup, dtype: Any, parameters: tuple[str, ...]) -> None:
+        super().__init__(lookup, jnp, dtype, parameters)
         self.known: dict[Expression, Any] = {}
 
     def only_where(self, used: Any) -> Evaluator:
