@@ -91,13 +91,18 @@ class Comparison:
             note = "Squared error of the marking: {:.3g} simulated, {:.3g} accelerated."
             self.notes.append(note.format(*errors))
 
-    def needs_flows(self) -> bool:
+    def learn_if_needed(self) -> None:
         """Where a net comes to an end, its way there matters, which constant speeds do not fit."""
-        if self._comes_to_an_end() or obstacle(read_target(self.net, self.target)):
-            return True
-        self.wait()
-        fit = self.fits.get("fitted")
-        return fit is None or max(fit.error, self._miss("fitted").error) > GOOD
+        if self._comes_to_an_end():
+            self.learn(None, may_fail=True)
+        elif not self._closed_form_holds():
+            # Descent will then most likely miss too, so learning need not wait for it.
+            self.learn(None, may_fail=True)
+            if self._speeds_are_good():
+                self.results.pop("learned")
+                self.fits.pop("learned", None)
+        elif not self._speeds_are_good():
+            self.learn(None, may_fail=True)
 
     def learn(self, times: list[float] | None, *, may_fail: bool) -> None:
         taken = ("warmup", "horizon", "controls")
@@ -185,6 +190,19 @@ class Comparison:
                     )
                     warn(self.notes[-1])
                     return
+
+    def _closed_form_holds(self) -> bool:
+        aim = read_target(self.net, self.target)
+        if obstacle(aim):
+            return False
+        self.pending[0].result()  # which compiles the fluid engine
+        reached = pj.fluid.steady(self.net, aim.closed_form(), throw=False)
+        return not miss(self.net, reached, self.target).is_poor
+
+    def _speeds_are_good(self) -> bool:
+        self.wait()
+        fit = self.fits.get("fitted")
+        return fit is not None and max(fit.error, self._miss("fitted").error) <= GOOD
 
     def _comes_to_an_end(self) -> bool:
         moves = np.any(np.abs(self.target.marking - self.net.marking) > 1e-9)

@@ -109,8 +109,10 @@ def fit(
         if not instants:
             job.solve(helper)
             job.fit_speeds(helper, function, tuning, may_fail=may_learn and function == "speeds")
-        if must_learn or (may_learn and job.needs_flows()):
-            job.learn(instants, may_fail=not must_learn)
+        if must_learn:
+            job.learn(instants, may_fail=False)
+        elif may_learn:
+            job.learn_if_needed()
         job.wait()
     if method == "accelerate":
         job.accelerate()

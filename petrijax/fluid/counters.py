@@ -1,5 +1,7 @@
 """The limit of a net in which some places only count, and may do so for ever."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -64,6 +66,10 @@ class _Counting(ode.System):
     @property
     def seeds(self) -> Bool[np.ndarray, " places"]:
         return self.system.seeds
+
+    @property
+    def step_limit(self) -> Any:
+        return self.system.step_limit
 
     def flows(self, y: Marking) -> Float[Array, " flows"]:
         flows = self.system.flows(y)

@@ -1,6 +1,7 @@
 """The continuous net as a differential equation, and the ways in which solving it can fail."""
 
 from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -31,6 +32,7 @@ class ContinuousNet(ode.System):
     is_dry: Bool[Array, " places"] | None = None
     # Whether a solve must first let the immediate transitions fire, which takes a solve of its own.
     may_start_vanishing: bool = eqx.field(static=True, default=True)
+    most_steps: Any = np.inf  # a search that tries many speeds gives up sooner on each
 
     @property
     def directions(self) -> Float[np.ndarray, "places transitions"]:
@@ -45,6 +47,10 @@ class ContinuousNet(ode.System):
     @property
     def seeds(self) -> Bool[np.ndarray, " places"]:
         return seeds(self.net.wiring) & self.amounts
+
+    @property
+    def step_limit(self) -> Any:
+        return self.most_steps
 
     @property
     def start(self) -> Marking:

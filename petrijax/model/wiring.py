@@ -128,12 +128,6 @@ class Wiring(Static):
         filled = {place for rule in self.rules for place, _ in rule.outputs}
         return tuple(sorted(filled - read - self.places_in(*laws, *flows)))
 
-    @cached_property
-    def counter_measures(self) -> tuple[int, ...]:
-        """The measures that read one of the `counters`, and so may have no long-run mean."""
-        reads = (self.places_in(measure).intersection(self.counters) for measure in self.measures)
-        return tuple(index for index, read in enumerate(reads) if read)
-
     def places_in(self, *expressions: Expression | None) -> set[int]:
         """The indices of the places that the expressions name."""
         slots = (self.slots[name] for name in names_in(*expressions))

@@ -54,11 +54,13 @@ class Outcome(NamedTuple):
     time: Float[Array, ""]
     on_continuum: Bool[Array, ""] | None  # whether a limit is one of a continuum of equilibria
     culprit: Int[Array, ""] | None = None  # the coordinate that has most to do with a failure
+    steps: Int[Array, ""] | None = None
 
     @staticmethod
     def at(y: State) -> "Outcome":
         """The outcome of a solve that does not leave `y`."""
-        return Outcome(y, jnp.zeros((), int), jnp.zeros(()), jnp.array(False), jnp.zeros((), int))
+        zero = jnp.zeros((), int)
+        return Outcome(y, zero, jnp.zeros(()), jnp.array(False), zero, zero)
 
     def as_known(self) -> "Outcome":
         """A concrete outcome for `limit`. `None` tells even compiled code that it is isolated."""
@@ -143,7 +145,8 @@ def settle(
         return jax.tree.map(partial(jnp.where, again), first, search)
 
     def goes_on(search: _Search) -> Array:
-        return wanted & ~search.now.halted & ~search.oscillates & (search.now.steps < max_steps)
+        has_steps = search.now.steps < jnp.minimum(max_steps, system.step_limit)
+        return wanted & ~search.now.halted & ~search.oscillates & has_steps
 
     is_rough = jnp.array(tolerance > max(FINE, rounding()))
     end = jax.lax.while_loop(goes_on, leg, first._replace(is_rough=is_rough))
@@ -191,7 +194,7 @@ def _leg(
     record = before.record._replace(last_move=jnp.zeros(()))
     solution = diffrax.diffeqsolve(
         term,
-        Rosenbrock(jnp.maximum(tolerance, rounding()), settles, record),
+        Rosenbrock(jnp.maximum(tolerance, max(rounding(), term.system.accuracy)), settles, record),
         t0=0.0,
         t1=largest() ** 0.75 if settles else 1.0,
         dt0=_FIRST_STEP if settles else 1.0,
@@ -224,4 +227,4 @@ def _outcome(end: _Progress, arrived: Array, unstable: Array, swings: Array) -> 
     }
     status = jnp.select(list(causes.values()), list(causes), Status.SOLVED).astype(int)
     blame = jnp.where(is_huge(y), jnp.abs(y), jnp.where(arrived, unstable, swings))
-    return Outcome(end.state, status, end.time, jnp.array(False), jnp.argmax(blame))
+    return Outcome(end.state, status, end.time, jnp.array(False), jnp.argmax(blame), end.steps)

@@ -1,7 +1,7 @@
 """An equation dy/dt = directions @ flows(y), and its linearisation in reduced coordinates."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -31,6 +31,9 @@ class System(eqx.Module):
     Only `directions` and `flows` must be given.
     """
 
+    # Paths are followed no more closely than this. It suits a system that is itself approximate.
+    accuracy: ClassVar[float] = 0.0
+
     @property
     @abc.abstractmethod
     def directions(self) -> Float[np.ndarray, "state flows"]:
@@ -52,6 +55,11 @@ class System(eqx.Module):
     def seeds(self) -> Mask:
         """Those `amounts` whose least trace can matter later, because it can multiply."""
         return np.zeros(len(self.directions), bool)
+
+    @property
+    def step_limit(self) -> Any:
+        """The most steps in which to seek a limit. Unlike `max_steps`, it is not compiled in."""
+        return np.inf
 
     def admits(self, y: State) -> Bool[Array, ""]:
         """Whether `y` is a meaningful state. Solving stops where it is not."""

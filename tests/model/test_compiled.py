@@ -69,4 +69,3 @@ def test_counters_are_the_filled_places_that_only_measures_read():
         reads = { arcs = "Input ->", hazard = "load", guard = "Guard > 0", inhibit = "Bar" }
     """).wiring
     assert [wiring.names.places[place] for place in wiring.counters] == ["Made", "Lost"]
-    assert wiring.counter_measures == (1,)

@@ -1,6 +1,7 @@
 """Speeds by gradient descent through the continuous net's steady state or its transient."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,6 +28,12 @@ _REACH = 1e3  # how far a speed may go beyond its start and its closed form
 # Near a continuum of equilibria a net may take for ever to drift to its limit. Such speeds would be
 # of no use, so they count as failing if they take this many times as long as the first that settle.
 _PATIENCE = 20
+_STEP_PATIENCE = (
+    4  # the same, for the solver's steps: a net that never settles uses all it is given
+)
+# The solver's steps times the net's places and transitions, after which no new start is tried.
+# It is some ten seconds' work, and five times what all the starts take on the Júlvez net.
+_MOST_WORK = 2e6
 _PHASE_LENGTH = 5  # in typical time constants
 
 
@@ -134,7 +141,10 @@ class _Search:
         # Where no speeds can succeed, more starts and finer slopes would only take time.
         self.obstacle = "" if aim.times is not None else obstacle(aim)
         origin = _constant(self.closed_form)
-        self.settling = Settling(aim.equation, origin, goal, counts, np.inf, not self.obstacle)
+        # With immediate transitions, the derivative of a path takes a minute to compile.
+        follows_paths = not (self.obstacle or aim.net.wiring.immediate)
+        self.settling = Settling(aim.equation, origin, goal, counts, np.inf, follows_paths)
+        self.work, self.work_a_solve = 0, 0
 
     def starts(self) -> Iterator[Float[np.ndarray, " transitions"]]:
         if self.start is not None:
@@ -147,7 +157,9 @@ class _Search:
             yield centres[index % 2] * generator.lognormal(size=len(self.closed_form))
 
     def best(self, phases: int) -> _Found | None:
-        best = None
+        best = self._closed_form_if_enough() if phases == 1 else None
+        if best:
+            return best
         with progress("Fitting speeds") as report:
             for start in self.starts():
                 found = self._descend(start, phases)
@@ -156,6 +168,8 @@ class _Search:
                     report(note=f"loss {best.loss:.3g}")
                     if self.has_reached(best):
                         break
+                if self.work > _MOST_WORK:
+                    break
         return best
 
     def advice(self, phases: int) -> str:
@@ -173,6 +187,16 @@ class _Search:
             return np.quantile(np.append(0, times[times > 0]), shares)
         return _PHASE_LENGTH / np.median(self._paces()) * np.arange(1, phases)
 
+    def _closed_form_if_enough(self) -> _Found | None:
+        """With immediate transitions, slopes take many seconds to compile, so try without first."""
+        is_default = self.start is None and self.polishes and self.aim.times is None
+        if not (is_default and self.aim.net.wiring.immediate) or self.obstacle:
+            return None
+        schedule = _constant(self.closed_form)
+        loss = float(np.sum(self.settling.settle(schedule)[0] ** 2))
+        found = _Found(loss, schedule, [loss])
+        return found if self.has_reached(found) else None
+
     def _paces(self) -> Float[np.ndarray, " flowing"]:
         """The inverse time constants of the transitions that flow in the target."""
         aim = self.aim
@@ -182,7 +206,7 @@ class _Search:
         paces = aim.throughput[flows] / degrees[flows] if flows.any() else rates[rates > 0]
         return paces if len(paces) else np.ones(1)
 
-    def _objective(self, start: Any, phases: int) -> Settling | Tracking:
+    def _objective(self, start: Any, phases: int) -> Settling | Tracking | None:
         aim, counts = self.aim, self.settling.counts
         if aim.times is not None:
             origin = Schedule(np.tile(start, (phases, 1)), self.switch_times(phases))  # type: ignore[arg-type]
@@ -195,11 +219,18 @@ class _Search:
             errors, outcome = self.settling.settle(_constant(start))
             if np.isfinite(errors).all():
                 time = max(float(outcome.time), 1 / self._paces().min())
-                self.settling = self.settling._replace(patience=_PATIENCE * time)
+                steps = _STEP_PATIENCE * max(int(outcome.steps), 128)  # type: ignore[arg-type]
+                equation = replace(aim.equation, most_steps=float(steps))
+                self.settling = self.settling._replace(equation=equation, patience=_PATIENCE * time)
+                self.work_a_solve = int(outcome.steps) * len(counts)  # type: ignore[arg-type]
+            else:
+                self.work += int(outcome.steps) * len(counts)  # type: ignore[arg-type]
+                return None
         return self.settling._replace(origin=_constant(start))
 
     def _descend(self, start: Float[np.ndarray, " transitions"], phases: int) -> _Found | None:
-        objective = self._objective(start, phases)
+        if (objective := self._objective(start, phases)) is None:
+            return None
         ratios = np.divide(self.closed_form, start, out=np.ones_like(start), where=start > 0)
         ratios = np.tile(ratios, phases if self.aim.times is not None else max(1, phases - 1))
         low, high = np.clip(ratios, 1e-9, 1) / _REACH, np.maximum(ratios, 1) * _REACH
@@ -209,6 +240,7 @@ class _Search:
         descent.follow(self.optimizer, self.steps, goal=self.aim.noise if self.polishes else 0)
         if self.polishes and descent.loss > 0:
             descent.polish()
+        self.work += len(descent.history) * self.work_a_solve
         schedule = scaled(objective.origin, descent.best)
         is_steady = self.aim.times is None
         loss = np.sum(self.settling.settle(schedule)[0] ** 2) if is_steady else descent.loss

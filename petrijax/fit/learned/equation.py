@@ -1,6 +1,7 @@
 """The learned continuous net as a differential equation."""
 
 from dataclasses import replace
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -9,18 +10,23 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from petrijax import ode
+from petrijax.errors import is_traced
 from petrijax.fit.learned.baseline import Flows, Marking
 from petrijax.fit.learned.law import FlowLaw, Shares, moment
 from petrijax.model import CompiledNet
+from petrijax.model.boundedness import limits_of_measures, measures_reading
 from petrijax.results import Result
 from petrijax.support.compiling import jit_with_options
 
 # A learned net that settles takes some hundreds of steps, and one that does not should say so soon.
 _MOST_STEPS = 4000
+_TIMES_AT_ONCE = 32  # times are padded to a multiple of it, so that like grids share compiled code
 
 
 class LearnedNet(ode.System):
     """dm/dt = W x(m, θ). The `endless` places only count, for ever, and are left out of it."""
+
+    accuracy: ClassVar[float] = 1e-8
 
     net: CompiledNet
     law: FlowLaw
@@ -43,7 +49,11 @@ class LearnedNet(ode.System):
 
     def result_at(self, y: Marking) -> Result:
         shown = jnp.where(self._is_endless, jnp.inf, y)
-        measures = self.law.measures(self.net, y, self.shares, shown)
+        measures = self.law.measures(self.net, y, self.shares)
+        if self.endless:
+            limits = limits_of_measures(self.net, shown, None, self._is_endless)  # type: ignore[arg-type]
+            reads_endless = measures_reading(self.net.wiring, self._is_endless)
+            measures = jnp.where(reads_endless, limits, measures)
         return Result(self.net.names, shown, self.flows(y), measures, engine="learned")
 
     @property
@@ -61,13 +71,19 @@ def settle(
     return equation.result_at(outcome.state), outcome.status != ode.Status.SOLVED, outcome
 
 
-@jit_with_options
 def follow(equation: LearnedNet, times: Float[Array, " times"]) -> tuple[Result, Bool[Array, ""]]:
     """The transient, and whether it failed."""
+    xp: Any = jnp if is_traced(times) else np
+    result, failed = _follow(equation, xp.pad(times, (0, -len(times) % _TIMES_AT_ONCE), "edge"))
+    return replace(jax.tree.map(lambda leaf: leaf[: len(times)], result), times=times), failed
+
+
+@jit_with_options
+def _follow(equation: LearnedNet, times: Float[Array, " times"]) -> tuple[Result, Bool[Array, ""]]:
     # The immediate transitions' flows show only once the vanishing places have filled.
     soonest = 30 * moment(equation.law.scales.usual) if equation.net.wiring.immediate else 0
     start, is_early = equation.start, times < soonest
     markings, outcome = ode.trajectory(equation, start, jnp.where(is_early, soonest, times))
     result = jax.vmap(equation.result_at)(markings)
     result = replace(result, marking=jnp.where(is_early[:, None], start, markings))
-    return replace(result, times=times), outcome.status != ode.Status.SOLVED
+    return result, outcome.status != ode.Status.SOLVED

@@ -85,23 +85,13 @@ class FlowLaw(eqx.Module):
         correction = self.flow_network(self.features(marking, shares))
         return self.uncorrected(net, marking, shares) * jnp.exp(correction)
 
-    def measures(
-        self, net: CompiledNet, marking: Marking, shares: Shares, shown: Marking | None = None
-    ) -> Float[Array, " measures"]:
-        """A linear measure is its value at the mean, and a condition is a probability.
-
-        `shown` is the marking with infinity in the places that count for ever. A measure that is
-        not linear in those has no value.
-        """
+    def measures(self, net: CompiledNet, marking: Marking, shares: Shares) -> Float[Array, " n"]:
+        """A linear measure is its value at the mean, and a condition is a probability."""
         is_linear, is_condition = measure_kinds(net.wiring)
         output = self.measure_network(self.features(marking, shares))
         learned = self.scales.measure_centre + self.scales.measure_size * output
         learned = jnp.where(is_condition, (1 + jnp.tanh(learned / 2)) / 2, learned)
-        state = net.at(marking if shown is None else shown, continuous=True)
-        for index in net.wiring.counter_measures:
-            read = list(net.wiring.places_in(net.wiring.measures[index]))
-            is_endless = jnp.isinf(jnp.asarray(state.marking)[np.array(read)]).any()
-            learned = learned.at[index].add(jnp.where(is_endless, jnp.nan, 0))
+        state = net.at(marking, continuous=True)
         each = zip(net.wiring.measures, is_linear, learned, strict=True)
         return jnp.array([state.value(m) if linear else value for m, linear, value in each], float)
 
