@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import petrijax as pj
+from tests.sim.nets import RETRIES, assert_one_function
 
 pytestmark = pytest.mark.filterwarnings("error::DeprecationWarning:petrijax")
 
@@ -51,6 +52,11 @@ def test_simulation_and_its_gradient():
     found = np.array([jax.value_and_grad(up)(3.0, key) for key in range(16)])
     stderr = found.std(axis=0, ddof=1) / len(found) ** 0.5
     assert np.all(abs(found.mean(axis=0) - [3, 1 / 4]) < 5.5 * stderr)
+
+
+@pytest.mark.filterwarnings("ignore:builtin type:DeprecationWarning")
+def test_the_simulators_loop_is_one_native_function(tmp_path):
+    assert_one_function(RETRIES, tmp_path)
 
 
 def test_the_main_job(tmp_path):

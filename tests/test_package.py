@@ -1,5 +1,6 @@
 import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -62,3 +63,12 @@ def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path):
     assert list(site.glob("*.dist-info/licenses/LICENSE"))
     assert run("--version") == f"petrijax {pj.__version__}\n"
     assert "1.5418" in run("steady", "workshop", "--set", "k=5")
+
+
+def test_imports_run_one_way_within_the_simulator():
+    order = ["results", "faults", "runtime", "arguments", "kernels", "estimators", "run_length"]
+    order += ["steady_state", "transients", "dependability", "rare", "reliability", "__init__"]
+    for path in (ROOT / "petrijax" / "sim").rglob("*.py"):
+        own = path.relative_to(ROOT).with_suffix("").parts[2]
+        for part in re.findall(r"^from petrijax\.sim\.(\w+)", path.read_text("utf-8"), re.M):
+            assert order.index(part) <= order.index(own), f"{path.name} imports {part}"

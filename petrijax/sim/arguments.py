@@ -10,7 +10,7 @@ from petrijax.errors import ModelError, fail_if
 from petrijax.model import check_devices, one_number
 from petrijax.sim.runtime.blocks import Tiling
 
-MAX_EVENTS = 10_000_000  # the default for each replica
+MAX_EVENTS = 10_000_000  # the default for each replica: about a minute for a thousand of them
 MOST = 2**30  # replicas and their events are numbered in 32 bits
 
 

@@ -29,16 +29,26 @@ def reliability(
     """Availability and mean times of the condition `up`; with `times`, also R(t) and A(t).
 
     Args:
-        up: an expression or a measure's name, read in the tangible markings.
-        key: a JAX key or an integer. The same key gives the same answer.
+        net: Any net; with `rare`, one in which `up` depends on no fluid place.
+        up: An expression or a measure's name, read in the tangible markings.
+        times: Where to give `reliability` and `point_availability`, if anywhere.
+        key: A JAX key or an integer. The same key gives the same answer.
         replicas: 2,048 by default. With `rare` it is the least number of cycles of each kind.
-        horizon: each replica's measured time for the long-run figures, after `warmup`; both are
-            chosen as in `steady` if left out. A horizon too short to show failures is lengthened,
-            and neither limits the runs that give the MTTF.
-        rare: steer the simulation towards failure, and correct for it. It is for repairable
+        horizon, warmup: Each replica's measured time for the long-run figures, and the time before
+            that; chosen as in `steady` if left out. A horizon too short to show failures is
+            lengthened, and neither limits the runs that give the MTTF.
+        rare: Steer the simulation towards failure, and correct for it. It is for repairable
             systems that fail too seldom to be watched, and has no use for a horizon or warm-up.
-        max_events: the most firings of one replica in one stretch of time, or in one cycle.
-        throw: if false, an answer that fails is NaN instead of an error.
+        max_events: The most firings of one replica in one stretch of time, or in one cycle.
+        throw: Whether a failure raises `AnalysisError`, or else gives NaN.
+
+    Returns:
+        The figures, with their `stderr`. One that has no answer is NaN, and `missing` says why.
+
+    Example:
+        >>> net = pj.example("redundancy", failure=1e-4, repair=1)
+        >>> print(f"{pj.sim.reliability(net, 'up >= 1', key=0, rare=True).unavailability:.0e}")
+        1e-12
     """
     kinds = steered.KINDS if rare else choose_kernel(net.wiring).kinds
     check_kinds(net.wiring, kinds, "rare=True" if rare else "the simulator")

@@ -13,7 +13,7 @@ from petrijax.results import Quantities, Reliability, Result, normal_quantile
 from petrijax.support.tables import Table
 
 _PROBABILITIES = ("availability", "unavailability", "reliability", "point_availability")
-_FEW_FAILURES = 30
+_FEW_FAILURES = 30  # under it their count is too skewed for a symmetric interval
 
 
 class Estimate(Result):
@@ -35,13 +35,38 @@ class Estimate(Result):
     freedom: int | None = eqx.field(static=True, default=None)  # of Student's t; None for a normal
 
     def interval(self, name: str, level: float = 0.95) -> tuple[Array, Array]:
-        """The lower and upper ends of a confidence interval for `result[name]`."""
+        """The lower and upper ends of a confidence interval for `result[name]`.
+
+        Args:
+            name: A place, level, transition or measure.
+            level: The chance that such an interval covers the true value.
+
+        Returns:
+            Both ends, by Student's t.
+
+        Example:
+            >>> low, high = pj.sim.steady(pj.example("workshop", k=5), key=0).interval("T5", 0.9999)
+            >>> bool(low < 1.5418 < high)
+            True
+        """
         assert self.stderr is not None
         half_width = quantile(level, self.freedom) * self.stderr[name]
         return self[name] - half_width, self[name] + half_width
 
     def distribution(self, place: str) -> Float[Array, "... tokens"]:
-        """The probability of 0, 1, 2, ... tokens, for a place that `distribution=` named."""
+        """The probability of 0, 1, 2, ... tokens, for a place that `distribution=` named.
+
+        Args:
+            place: Its name.
+
+        Returns:
+            The probabilities along the last axis, after that of time in a transient.
+
+        Example:
+            >>> net = pj.example("redundancy", failure=1, repair=2)
+            >>> pj.sim.transient(net, [0, 10], key=0, distribution="up").distribution("up")[0]
+            Array([0., 0., 0., 1.], dtype=float64)
+        """
         name, known = unicodedata.normalize("NFC", str(place)), self.histograms or {}
         if name not in self.names.places:
             raise ModelError(f"unknown place {place!r}; {suggest(place, self.names.places)}")
@@ -62,10 +87,8 @@ class Estimate(Result):
         return notes
 
     def to_dict(self) -> dict[str, Any]:
-        plain = super().to_dict()
-        for field in ("events", "replicas", "warmup", "horizon", "precision"):
-            if getattr(self, field) is not None:
-                plain[field] = np.asarray(getattr(self, field)).tolist()
+        run = _plain(self, "events", "replicas", "warmup", "horizon", "precision")
+        plain = super().to_dict() | run
         if self.histograms:
             plain["distribution"] = {name: each.tolist() for name, each in self.histograms.items()}
         return plain
@@ -78,6 +101,16 @@ class Paths(Quantities):
     events: Array = None  # type: ignore[assignment]
 
     def to_dict(self) -> dict[str, Any]:
+        """Plain numbers by group and name, ready for JSON.
+
+        Returns:
+            The `times`, and each name's values as replicas × times.
+
+        Example:
+            >>> paths = pj.sim.paths(pj.example("redundancy"), [0, 10, 20], key=0)
+            >>> paths.to_dict()["marking"]["up"][0][0]
+            3
+        """
         return super().to_dict() | {"times": np.asarray(self.times).tolist()}
 
     def table(self) -> Table:
@@ -103,7 +136,21 @@ class ReliabilityEstimate(Reliability):
     freedom: int | None = eqx.field(static=True, default=None)  # of Student's t
 
     def interval(self, name: str, level: float = 0.95) -> tuple[Array, Array]:
-        """The lower and upper ends of a confidence interval for `result[name]`."""
+        """The lower and upper ends of a confidence interval for `result[name]`.
+
+        Args:
+            name: A figure, such as "mttf".
+            level: The chance that such an interval covers the true value.
+
+        Returns:
+            Both ends, by Student's t, and within the values that the figure can take.
+
+        Example:
+            >>> net = pj.example("redundancy", failure=1e-4, repair=1)
+            >>> low, high = pj.sim.reliability(net, "up >= 1", key=0, rare=True).interval("mdt")
+            >>> print(f"{low:.1f} to {high:.1f}")
+            0.3 to 0.3
+        """
         assert self.stderr is not None
         value = self[name]
         half_width = quantile(level, self.freedom) * getattr(self.stderr, name)
@@ -129,14 +176,16 @@ class ReliabilityEstimate(Reliability):
         return notes
 
     def to_dict(self) -> dict[str, Any]:
-        plain = super().to_dict()
-        for field in ("events", "failures", "replicas", "warmup", "horizon"):
-            if getattr(self, field) is not None:
-                plain[field] = np.asarray(getattr(self, field)).tolist()
-        return plain
+        run = _plain(self, "events", "failures", "replicas", "warmup", "horizon")
+        return super().to_dict() | run
 
 
 def quantile(level: float, freedom: int | None) -> float:
     """How many standard errors each side of an estimate give a confidence of `level`."""
     normal = normal_quantile(level)
     return normal if freedom is None else float(scipy.special.stdtrit(freedom, 0.5 + level / 2))
+
+
+def _plain(result: Any, *fields: str) -> dict[str, Any]:
+    values = {field: getattr(result, field) for field in fields}
+    return {name: np.asarray(each).tolist() for name, each in values.items() if each is not None}

@@ -1,11 +1,10 @@
 """The steady state, as time averages of many replicas."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from petrijax.errors import is_traced
+from petrijax.errors import is_traced, warn
 from petrijax.model import Net
 from petrijax.sim.arguments import MAX_EVENTS, check_amount, check_count, check_tiling
 from petrijax.sim.estimators.control_variates import Controls
@@ -42,17 +41,28 @@ def steady(
     by pilot runs, and a net that does not settle is an error. A `warmup` that you give is trusted.
 
     Args:
-        key: a JAX key or an integer. The same key gives the same answer.
-        precision: add replicas until each 95% half-width is within this share of its value, or
-            `budget` events have been simulated in all.
-        controls: the control variates, "none", "linear" or "quadratic". "auto" is linear, or
+        net: Any net, with immediate transitions and fluid places too.
+        key: A JAX key or an integer. The same key gives the same answer.
+        replicas: How many independent runs to average. Memory does not grow with them.
+        horizon, warmup: The time for which each is measured, and the time before that.
+        precision: Add replicas until each 95% half-width is within this share of its value.
+        budget: The most events, of all replicas together, to spend on that precision.
+        controls: The control variates, "none", "linear" or "quadratic". "auto" is linear, or
             quadratic on a small net with `servers` or a `precision`. Few replicas get fewer.
-        distribution: places whose distribution of tokens is wanted. Under `jit`, `vmap` and
+        distribution: Places whose distribution of tokens is wanted. Under `jit`, `vmap` and
             `grad`, a mapping from each to its last bin, which holds that many tokens or more.
-        max_events: the most firings of one replica in one stretch of time.
+        max_events: The most firings of one replica in one stretch of time.
         devices: JAX devices to spread the replicas over. By default the CPU's cores share them.
-        block: how many replicas to simulate together. It affects only speed and memory.
-        throw: if false, an answer that fails is NaN instead of an error.
+        block: How many replicas to simulate together. It affects only speed and memory.
+        throw: Whether a failure raises `AnalysisError`, or else gives NaN.
+
+    Returns:
+        Mean markings, levels, throughputs and measures, with their `stderr`.
+
+    Example:
+        >>> estimate = pj.sim.steady(pj.example("workshop", k=5), key=0)
+        >>> print(f"{estimate['T5']:.2f}", estimate.stderr["T5"] < 0.002)
+        1.54 True
     """
     replicas = check_count(replicas, "replicas", least=2)
     events = float(check_count(budget, "budget", most=2**53))
@@ -70,17 +80,12 @@ def steady(
     chosen = chosen if kernel.allows_controls else Controls()
 
     def run(histograms: Histograms) -> Estimate:
-        estimator = SteadyState(
-            net.wiring, replicas, TimeAverage(kernel, chosen, histograms), tiling
-        )
-        return answer(estimator, net, inputs, throw)
+        averages = TimeAverage(kernel, chosen, histograms)
+        return answer(SteadyState(net.wiring, replicas, averages, tiling), net, inputs, throw)
 
     estimate = with_distributions(run, net, distribution)
     reached: Any = estimate.precision
     if precision is not None and not is_traced(reached) and reached > precision:
-        warnings.warn(
-            f"the budget of {budget:.3g} events gave a precision of {reached:.2g}, "
-            f"not {precision:.2g}; raise budget= to go on",
-            stacklevel=2,
-        )
+        found = f"the budget of {budget:.3g} events gave a precision of {reached:.2g}"
+        warn(f"{found}, not {precision:.2g}; raise budget= to go on")
     return estimate

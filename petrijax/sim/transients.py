@@ -1,8 +1,8 @@
 """The net at given times: means over the replicas, or each replica's path."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +40,29 @@ def transient(
     block: int | None = None,
     throw: bool = True,
 ) -> Estimate:
-    """The means at `times`, with standard errors. The options are those of `steady`."""
+    """The means at `times`, with standard errors.
+
+    Calls that differ only in parameters, initial tokens, times and key share their compiled code.
+
+    Args:
+        net: Any net, with immediate transitions and fluid places too.
+        times: Times that are not negative, in any order.
+        key: A JAX key or an integer. The same key gives the same answer.
+        replicas: How many independent runs to average. Memory does not grow with them.
+        distribution: Places whose distribution of tokens is wanted; see `steady`.
+        max_events: The most firings of one replica between two of the times.
+        devices: JAX devices to spread the replicas over. By default the CPU's cores share them.
+        block: How many replicas to simulate together. It affects only speed and memory.
+        throw: Whether a failure raises `AnalysisError`, or else gives NaN.
+
+    Returns:
+        What `steady` does, with time along the first axis.
+
+    Example:
+        >>> net = pj.example("redundancy", failure=1, repair=2)
+        >>> pj.sim.transient(net, [0, 10], key=0, distribution="up")["up"].round(1).tolist()
+        [3.0, 2.0]
+    """
     replicas = check_count(replicas, "replicas", least=2)
     tiling = check_tiling(replicas, block, devices)
     kernel, inputs = choose_kernel(net.wiring), _inputs(times, key, max_events)
@@ -63,13 +85,27 @@ def paths(
 ) -> Paths:
     """Each replica's marking at `times`. With one key, `transient` gives the means of these.
 
-    With `throw=False`, paths that fail have −1 for tokens, and NaN for levels and measures.
+    Args:
+        net: Any net, with immediate transitions and fluid places too.
+        times: Times that are not negative, in any order.
+        key: A JAX key or an integer. The same key gives the same paths.
+        replicas: How many independent runs to record.
+        max_events: The most firings of one replica between two of the times.
+        block: How many replicas to simulate together. It affects only speed and memory.
+        throw: Whether a failure raises `AnalysisError`, or else gives −1 tokens and NaN.
+
+    Returns:
+        The `marking`, `levels` and `measures`, as replicas × times × names.
+
+    Example:
+        >>> pj.sim.paths(pj.example("redundancy"), [0, 10, 20], key=0).marking.shape
+        (16, 3, 2)
     """
     replicas = check_count(replicas, "replicas")
-    sampling = _Sampling(choose_kernel(net.wiring), replicas, check_tiling(replicas, block))
+    job = _Recording(choose_kernel(net.wiring), replicas, check_tiling(replicas, block))
     refusal = "a path moves in jumps and has no gradient; differentiate pj.sim.transient instead"
-    run = without_gradient(partial(_record, sampling), refusal)
-    recorded, faults = run(prepare(sampling.kernel, net, throw), _inputs(times, key, max_events))
+    run = without_gradient(partial(_record, job), refusal)
+    recorded, faults = run(prepare(job.kernel, net, throw), _inputs(times, key, max_events))
     return check_faults(recorded, faults, net.wiring, throw=throw)
 
 
@@ -78,24 +114,13 @@ def _inputs(times: Any, key: Any, max_events: int) -> Grid:
     return Grid(seed_from(key), check_times(times), limit)
 
 
-class _Sampling(NamedTuple):
-    kernel: Kernel
-    replicas: int
-    tiling: Tiling
-
-
-@staged
-def _record(sampling: _Sampling, net: CompiledNet, inputs: Grid) -> tuple[Paths, Faults]:
-    kernel, replicas, tiling = sampling
-    blocks = tiling.stack(_Recording(kernel), (net, inputs), inputs.seed, replicas)
-    return _join(replicas, net, inputs.times, blocks)
-
-
 @dataclass(frozen=True)
 class _Recording:
     """The job that keeps each replica of a block at each time."""
 
     kernel: Kernel
+    replicas: int
+    tiling: Tiling
 
     def __call__(self, block: Block, net: CompiledNet, inputs: Grid) -> Any:
         def look(leg: Run, block: Block) -> tuple[Any, Faults]:
@@ -105,6 +130,13 @@ class _Recording:
             return (now.marking, levels, measures), measure_faults(measures, block.is_real)
 
         return visit(self.kernel, net, block, inputs, None, look)
+
+
+@staged
+def _record(job: _Recording, net: CompiledNet, inputs: Grid) -> tuple[Paths, Faults]:
+    # Without their number in the job, calls for any number of replicas share its compiled code.
+    blocks = job.tiling.stack(replace(job, replicas=0), (net, inputs), inputs.seed, job.replicas)
+    return _join(job.replicas, net, inputs.times, blocks)
 
 
 @tuned_jit

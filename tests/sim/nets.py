@@ -1,5 +1,9 @@
 """Nets and checks that the simulator's tests share. Each new wiring costs a compilation."""
 
+from collections import Counter
+from functools import partial
+
+import jax
 import numpy as np
 
 import petrijax as pj
@@ -51,3 +55,28 @@ def assert_agrees(estimate, expected, slack=1e-9):
     for name in expected.keys():  # noqa: SIM118
         error = abs(estimate[name] - np.asarray(expected[name]))
         assert np.all(error <= 4.5 * estimate.stderr[name] + slack), name
+
+
+def launches(simulate, folder):
+    """How many operations XLA's runtime starts, by its profiler, in a call that is compiled."""
+
+    def is_launch(event):
+        return "hlo_op" in dict(event.stats)
+
+    with jax.profiler.trace(folder):
+        jax.block_until_ready(simulate())
+    profile = jax.profiler.ProfileData.from_file(str(next(folder.rglob("*.xplane.pb"))))
+    events = (event for plane in profile.planes for line in plane.lines for event in line.events)
+    return Counter(event.name.partition(".")[0] for event in events if is_launch(event))
+
+
+def assert_one_function(net, folder):
+    """A hundred times the events start no more operations, so no step leaves the function."""
+
+    def simulate(horizon):
+        return pj.sim.steady(net, key=0, replicas=64, warmup=0, horizon=horizon, controls="none")
+
+    simulate(1)
+    short, long = (launches(partial(simulate, time), folder / str(time)) for time in (1, 100))
+    assert short["jit_one_function_"] == 3  # the warm-up, and each half of the horizon
+    assert long == short

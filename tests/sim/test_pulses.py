@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import petrijax as pj
+from tests.sim.nets import assert_one_function
 
 # Each pulse has its own time, so that the short steps which one needs do not reveal the next.
 PULSES = pj.loads("""
@@ -38,6 +39,11 @@ def test_no_pulse_is_stepped_over(at, width):
     assert estimate["Dosed"] == pytest.approx(0.85 * np.sqrt(np.pi), rel=1e-6)
     # An empty level is let go only while its inflow is positive, and then drains.
     assert estimate["Held"] * 2 * at == pytest.approx(2.25 * width, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:builtin type:DeprecationWarning")
+def test_the_loop_is_one_native_function_with_fluid_places_too(tmp_path):
+    assert_one_function(PULSES, tmp_path)
 
 
 def test_the_output_times_do_not_matter():

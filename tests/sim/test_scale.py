@@ -13,7 +13,7 @@ import pytest
 import petrijax as pj
 from petrijax.sim.runtime.blocks import Tiling
 from petrijax.sim.runtime.xla import as_one_function
-from tests.sim.nets import QUEUE, assert_agrees, ring
+from tests.sim.nets import QUEUE, RETRIES, assert_agrees, assert_one_function, ring
 from tests.support import ROOT
 
 
@@ -33,6 +33,18 @@ def test_the_layout_for_a_gpu_gives_the_same_estimate():
     assert_agrees(together, {"Q": 1})
     for ours, theirs in zip(jax.tree.leaves(together), jax.tree.leaves(apart), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-12)
+
+
+def test_a_block_on_a_gpu_fits_its_gigabyte(monkeypatch):
+    on_gpu = Tiling.default(10**8, "gpu")
+    monkeypatch.setattr(Tiling, "default", lambda *_: on_gpu)
+
+    def estimate(horizon):
+        options = {"replicas": 10**8, "warmup": 1, "distribution": {"Q": 30}}
+        return pj.sim.steady(QUEUE, key=0, horizon=horizon, **options)
+
+    memory = jax.jit(estimate).lower(1.0).compile().memory_analysis()
+    assert 2**28 < memory.temp_size_in_bytes < 2**30
 
 
 def test_it_lowers_for_cuda_without_a_callback():
@@ -69,7 +81,12 @@ def test_two_processes_of_two_devices_give_the_same_estimate():
         assert spread["stderr"]["marking"] == pytest.approx(alone["stderr"]["marking"], rel=1e-6)
 
 
-def test_a_kernel_may_ignore_an_input():
+@pytest.mark.filterwarnings("ignore:builtin type:DeprecationWarning")
+def test_the_loop_is_one_native_function(tmp_path):
+    assert_one_function(RETRIES, tmp_path)
+
+
+def test_one_function_may_ignore_an_input():
     @as_one_function
     def count(start, unused):
         return jax.lax.while_loop(lambda x: x[0] < 100, lambda x: (2 * unused, x + 1)[1], start)

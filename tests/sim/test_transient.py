@@ -54,3 +54,12 @@ def test_the_discrete_tank():
     run = next(run for run in tank["runs"] if run["model"] == "tank_gspn")
     estimate = pj.sim.transient(pj.example("tank_gspn"), tank["hours"], key=0, replicas=100_000)
     assert_agrees(estimate, {name: run[name] for name in ("DRYOUT", "OVERFLOW")})
+
+
+def test_other_tokens_rates_times_and_keys_compile_nothing(caplog):
+    pj.sim.transient(NET, TIMES, key=0)
+    other = NET.with_params(tokens=400).with_rates({"ab": 3})
+    with jax.log_compiles():
+        estimate = pj.sim.transient(other, [0, 0.01, 0.02, 0.03], key=1)
+    assert estimate["A"][0] == 400
+    assert not caplog.records

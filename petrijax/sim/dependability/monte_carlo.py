@@ -177,7 +177,7 @@ def _curves(
 
 
 def _error_of_share(share: Float[Array, " times"], replicas: int) -> Float[Array, " times"]:
-    """Agresti and Coull's standard error, which holds when few replicas or none are on one side."""
+    """The standard error of Agresti and Coull (1998), which holds for shares near 0 and 1 too."""
     padded = (share * replicas + 2) / (replicas + 4)
     return jnp.sqrt(padded * (1 - padded) / (replicas + 4))
 

@@ -24,7 +24,7 @@ from petrijax.sim.runtime.xla import tuned_jit
 
 
 class Estimator(Protocol):
-    """The static part of a question. Its `inputs` are the arguments that may be traced."""
+    """How a question is answered. It is static; its `inputs` are the arguments that are not."""
 
     @property
     def kernel(self) -> Kernel: ...
@@ -32,7 +32,7 @@ class Estimator(Protocol):
     def simulate(
         self, net: CompiledNet, inputs: Any, parameters: Differentiated
     ) -> tuple[Statistics, Any]:
-        """The replicas' outcome, and whatever else `conclude` needs."""
+        """The replicas' statistics, and whatever else `conclude` needs."""
 
     def conclude(
         self, net: CompiledNet, inputs: Any, statistics: Statistics, details: Any

@@ -15,7 +15,7 @@ from petrijax.sim.results import Estimate
 
 Requested = str | Sequence[str] | Mapping[str, int]
 
-_FIRST_BINS, _MOST_BINS = 32, 4096
+_FIRST_BINS, _MOST_BINS = 32, 4096  # each bin costs a sum in every step
 
 
 def with_distributions(

@@ -1,4 +1,4 @@
-"""Gradients by the likelihood ratio.
+"""Gradients by the likelihood ratio (Glynn, Commun. ACM 33, 1990).
 
 The derivative of a mean is the covariance of the value with the path's score, the derivative of
 its log-likelihood, plus the mean of the value's own derivative along a fixed path. Both are sums
@@ -31,7 +31,7 @@ _PER_PARAMETER = ("measures", *_PER_RATE)
 
 
 def scores(net: CompiledNet, step: Step, parameters: Differentiated) -> Fields:
-    """One step's part of the score."""
+    """One step's part of the score. For a rate it is the firings less their expected number."""
     if parameters is None:
         return {}
 

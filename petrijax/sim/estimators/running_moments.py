@@ -53,7 +53,7 @@ class RunningMoments(eqx.Module):
         )
 
     def merge(self, other: "RunningMoments") -> "RunningMoments":
-        """Both samples as one, by Chan's formula. It computes in NumPy if they are NumPy's."""
+        """Both samples as one, by Chan, Golub and LeVeque (1979); in NumPy if they are its."""
         count = self.count + other.count
         share = other.count / count.clip(min=1)
         gap = other.mean - self.mean
@@ -91,7 +91,7 @@ def _slices(shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> dict[str, slice]
 
 
 class Statistics(NamedTuple):
-    """All that is kept of simulated replicas."""
+    """All that a job keeps of its replicas."""
 
     sample: RunningMoments
     events: Array  # of all the replicas together

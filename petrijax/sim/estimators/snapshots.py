@@ -25,7 +25,9 @@ from petrijax.sim.runtime.philox import Block, Seed, uniform
 from petrijax.sim.runtime.staging import select
 
 _CHUNK = 8  # short, because a fine grid has few events between its times
-_WINDOW = 0.01  # thresholds have no rate, so their firings are counted in this last share of a time
+# A threshold has no rate, so its firings are counted in this last share of each time. A longer
+# window would blur the curve, and a shorter one would hold few firings.
+_WINDOW = 0.01
 
 
 class Grid(NamedTuple):

@@ -56,6 +56,6 @@ def _search(shares: PerTransition, draw: PerReplica) -> tuple[Int[Array, " repli
 
 
 def _folded(rows: Float[Array, "rows replicas"]) -> Float[Array, "height width replicas"]:
-    """The rows laid out in a near square, so that two short searches replace a long one."""
+    """The rows laid out in a near square, for a two-level search (Mauch and Stalzer, 2011)."""
     width = math.isqrt(len(rows) - 1) + 1
     return jnp.pad(rows, ((0, -len(rows) % width), (0, 0))).reshape(-1, width, rows.shape[1])

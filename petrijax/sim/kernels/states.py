@@ -16,7 +16,7 @@ from petrijax.sim.kernels.interface import Marking
 from petrijax.sim.runtime.xla import barrier
 
 MOST_UNROLLED = 32  # transitions; beyond it the code is kept small rather than fast
-_COSTLY = ("exp", "log", "**")
+_COSTLY = ("exp", "log", "**")  # each takes tens of instructions
 
 
 def token_type(net: CompiledNet) -> np.dtype:
@@ -24,6 +24,7 @@ def token_type(net: CompiledNet) -> np.dtype:
     gain = max((tokens for rule in net.wiring.rules for _, tokens in rule.outputs), default=0)
     arcs = (arc for rule in net.wiring.rules for arc in (*rule.inputs, *rule.inhibitors))
     largest = max([gain, np.max(net.marking, initial=0), *(tokens for _, tokens in arcs)])
+    # Ten million firings, the default limit, of up to 100 tokens then stay under 2**31.
     if jax.config.read("jax_enable_x64"):
         return np.dtype(np.int64 if gain > 100 or largest >= 2**29 else np.int32)
     if gain >= 2**24 or largest >= 2**30:

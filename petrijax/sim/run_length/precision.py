@@ -1,4 +1,4 @@
-"""Adding replicas until the confidence intervals are narrow enough."""
+"""Adding replicas until the intervals are narrow enough (Chow and Robbins, 1965)."""
 
 from typing import NamedTuple
 

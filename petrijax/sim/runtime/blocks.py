@@ -24,7 +24,7 @@ Tree = TypeVar("Tree")
 Job = Callable[..., Tree]
 
 _CPU_BLOCK = 64  # fills the vector units, and its state stays in the nearest cache
-_ACCELERATOR_BYTES = 2**30
+_ACCELERATOR_BYTES = 2**30  # which any has free, and which holds enough replicas to fill one
 _MOST_BLOCKS_A_CALL = 32  # between two looks at progress and interrupts
 
 
@@ -51,7 +51,7 @@ class Tiling:
         return Tiling(int(np.clip(self.size * self.memory // needed, 1, self.size)), self.devices)
 
     def pool(self, job: Job[Any], args: Any, seed: Seed, stop: Any, start: Any = 0) -> Any:
-        """Merge the outcomes of the replicas from `start` to `stop`, up to the first fault."""
+        """Merge the statistics of the replicas from `start` to `stop`, up to the first fault."""
         if self.memory:
             return self.fitted(job, args, seed).pool(job, args, seed, stop, start)
         if self.devices:

@@ -41,10 +41,10 @@ def seed_from(key: Any) -> Seed:
 
 
 def philox(seed: Seed, x: Any, y: Any) -> Bits:
-    """Philox-2x32 with ten rounds, by Salmon and others. The seed's second word shifts `x`.
+    """Philox-2x32-10 (Salmon, Moraes, Dror and Shaw, SC11, 2011). `seed[1]` shifts `x`.
 
-    It is written out so that it fuses into the loop, and multiplies in 64 bits where JAX has them.
-    Threefry, JAX's default, takes three times as long on a CPU that cannot rotate vectors.
+    JAX has it too, but gives a replica its own stream only by deriving a key, and multiplies in
+    32 bits. A simulation then takes 1.3 to 1.6 times as long, as docs/performance.md shows.
     """
     word = jax.dtypes.canonicalize_dtype(np.uint64)
     x, y = (

@@ -1,6 +1,6 @@
 """One body of code that runs from Python when it can, and compiled when the caller traces it.
 
-From Python it can use threads, show progress, be interrupted and share one compiled kernel
+From Python it can use threads, show progress, be interrupted and share one compiled job
 among its phases.
 """
 

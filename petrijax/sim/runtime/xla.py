@@ -37,11 +37,14 @@ def as_one_function(function: Function) -> Function:
         def plain(inputs: Any) -> Any:
             return jax.core.eval_jaxpr(traced.jaxpr, eqx.combine(inputs, constants))
 
+        @jax.jit
+        def one_function(inputs: Any) -> Any:
+            # XLA aborts if it turns out not to use an input, so all are handed back.
+            return jax.lax.optimization_barrier((plain(inputs), inputs))
+
         def on_cpu(inputs: Any) -> Any:
-            # XLA aborts on a kernel that turns out not to use an input, so all are handed back.
-            keep = jax.lax.optimization_barrier
-            both = jax.jit(lambda inputs: keep((plain(inputs), inputs)))(inputs)
-            return keep(with_hints(both, xla_cpu_small_call="true", inlineable="false"))[0]
+            both = with_hints(one_function(inputs), xla_cpu_small_call="true", inlineable="false")
+            return jax.lax.optimization_barrier(both)[0]
 
         outputs = jax.lax.platform_dependent(inputs, cpu=on_cpu, default=plain)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -1,4 +1,4 @@
-"""A step of Dormand and Prince's method, with error control, cut short at the first event.
+"""A Runge-Kutta step (Dormand and Prince, 1980) with error control, up to the first event.
 
 Every replica has its own step length, and a rejected step is one in which no time passes. The
 total rate is integrated with the levels, and events are located on the step's interpolant.
@@ -29,7 +29,7 @@ from petrijax.support.arithmetic import rounding
 _NODES = 3  # of Gauss's rule, which is then of a higher order than the step
 _STAGES = np.vstack([np.pad(RK45.A, ((0, 0), (0, 2))), np.append(RK45.B, 0)])
 _STAGE_TIMES = np.append(RK45.C, 1)
-_EARLY = 1e-3  # an event within this share of a step is located by a shorter one
+_EARLY = 1e-3  # an event within this share of a step is found by a shorter one, to more digits
 _PROBES = np.linspace(0, 1, 5)  # as many as fix the interpolant, which is a quartic
 # Errors under these do not count, or a pulse's tails would be followed down to 1e-308. A step may
 # miss so many firings. A measure's unit is unknown, so its floor is far lower.
@@ -39,7 +39,7 @@ Stages = Float[Array, "stages replicas"]
 
 
 def tolerance() -> float:
-    """The relative error allowed in a step."""
+    """The relative error allowed in a step: far under any sampling error, even when added up."""
     return max(1e-8, 2 * rounding())
 
 
@@ -116,7 +116,7 @@ def move(
     share = locator.first_event(barrier(latest), (error <= 1) & (length > 0))
     is_early = (share < _EARLY) & ~is_tiny
     is_taken = barrier((error <= 1) & ~is_early)
-    # The 32-bit logarithm alone vectorises.
+    # The usual control (Hairer, Nørsett and Wanner, II.4). Only the 32-bit logarithm vectorises.
     growth = jnp.nan_to_num(0.9 * jnp.exp(-0.2 * jnp.log(error.astype(np.float32)))).clip(0.1, 4)
     following = length * jnp.where(is_early, jnp.maximum(2 * share, _EARLY), growth)
     *hits, fires = (is_taken & (distance <= 0) for distance in locator.distances(share))

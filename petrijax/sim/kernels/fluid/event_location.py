@@ -1,4 +1,4 @@
-"""Finding the first event on a curved step, and making sure that the step hides none."""
+"""Finding the first event on a Runge-Kutta step, and making sure that the step hides none."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -17,7 +17,7 @@ from petrijax.support.arithmetic import rounding
 
 Path = Callable[[PerReplica | float], Rows]  # the levels after a share of the step
 
-_MOST_TRIALS = 100
+_MOST_TRIALS = 100  # more than bisection alone would need in 64 bits
 
 
 class _Bracket(NamedTuple):
@@ -30,7 +30,7 @@ class _Bracket(NamedTuple):
 
 
 class EventLocator:
-    """The edges along one step, and the `spent` share of the budget for the next timed firing."""
+    """The edges along one step, and the `spent` share of the hazard until the next firing."""
 
     def __init__(self, mode: Mode, path: Path, spent: Callable[[PerReplica], PerReplica]) -> None:
         self.mode, self.path, self.spent = mode, path, spent
@@ -40,7 +40,7 @@ class EventLocator:
         )
 
     def is_resolved(self, pulses: Pulses) -> Flags:
-        """Whether each gap is plainly monotone, or plainly clear of 0."""
+        """Whether no gap can cross 0 twice: it is monotone, or further off than it bends."""
         sides, tolerances = jnp.stack(self.mode.fluid.sides), jnp.stack(self.tolerances)
         gaps = jax.vmap(lambda levels: jnp.stack(self.mode.gaps(levels)))(pulses.probes)
         sides, tolerances, gaps = barrier((sides, tolerances, gaps))
@@ -75,7 +75,10 @@ class EventLocator:
         return *edges, jnp.where(abs(hazard_left) <= rounding(), 0, hazard_left)
 
     def first_event(self, latest: PerReplica, is_wanted: Flags) -> PerReplica:
-        """The share of the step at which it comes, by the Illinois method; at most `latest`."""
+        """The share of the step at which it comes, at most `latest`.
+
+        This is the Illinois method (Dowell and Jarratt, BIT 11, 1971).
+        """
         starts, ends = self.distances(0 * latest), self.distances(latest)
         # Scaled so, all the distances that reach 0 fall at much the same rate.
         scales = barrier(

@@ -1,6 +1,7 @@
 """The fluid part of a block's state: the levels, and where each stands beside its edges.
 
-The edges are each level's lower bound, then each upper bound, then the net's switches. A side is
+An edge is a surface on which the equations change: each level's lower bound, then each upper bound,
+then each comparison that reads a level. Its gap is the difference of what it compares. A side is
 ±2 away from the edge and 0 on it. It is ±1 where the level is on the edge but moving off: there
 `L > 6` holds though L is 6, which lets a strict threshold fire at the instant of crossing.
 """
