@@ -13,12 +13,11 @@ from petrijax.sim.kernels.interface import Fields
 from petrijax.sim.rare.embedded_chain import (
     EmbeddedChain,
     Indices,
-    Markings,
     embedded_chain,
-    keys_of,
 )
 from petrijax.sim.rare.importance_function import ImportanceFunction
 from petrijax.sim.rare.zero_variance import NO_RETURN, PLAIN, Flags, Keys, Subchain, ValueToGo
+from petrijax.statespace import Markings, keys_of
 
 BATCHES = 64  # enough for a standard error that is itself good to a tenth
 # Work is counted, not timed, so that a key always gives one answer. A unit is some nanoseconds.

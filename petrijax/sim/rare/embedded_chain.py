@@ -9,8 +9,8 @@ from petrijax.errors import ModelError
 from petrijax.model import CompiledNet
 from petrijax.model.firing import invalid, weightless
 from petrijax.sim.faults import check_faults
+from petrijax.statespace import Markings
 
-Markings = Int[np.ndarray, "places markings"]
 Indices = Int[np.ndarray, " walkers"]
 
 
@@ -58,8 +58,3 @@ def embedded_chain(net: CompiledNet, markings: Markings) -> EmbeddedChain:
     return EmbeddedChain(
         source, fired, probability, hold, (up != 0) & (hold > 0), (up == 0) & (hold > 0)
     )
-
-
-def keys_of(markings: Markings) -> Int[np.ndarray, " markings"]:
-    """A 64-bit hash of each marking. It is linear, so a firing adds the hash of its change."""
-    return np.random.default_rng(0).integers(-(2**63), 2**63, len(markings)) @ markings

@@ -21,8 +21,8 @@ from petrijax.model import CompiledNet
 from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import COMPARISONS, Call, Expression, Name, Number, names_in
 from petrijax.model.firing import enabling
-from petrijax.sim.rare.embedded_chain import Markings
 from petrijax.sim.rare.regeneration_state import Survey
+from petrijax.statespace import Markings
 
 Chance = Callable[[Evaluator], Any]
 Transitions = Bool[np.ndarray, " transitions"]

@@ -7,7 +7,8 @@ from jaxtyping import Float, Int
 
 from petrijax.model import CompiledNet
 from petrijax.model.firing import fire
-from petrijax.sim.rare.embedded_chain import Markings, embedded_chain, keys_of
+from petrijax.sim.rare.embedded_chain import embedded_chain
+from petrijax.statespace import Markings, keys_of
 
 _WALKERS, _STEPS = 64, 256  # few, since they affect only the variance
 

@@ -16,8 +16,9 @@ from scipy.sparse.csgraph import dijkstra
 from petrijax.errors import AnalysisError
 from petrijax.model import CompiledNet
 from petrijax.sim.faults import check_faults
-from petrijax.sim.rare.embedded_chain import EmbeddedChain, Markings, embedded_chain, keys_of
+from petrijax.sim.rare.embedded_chain import EmbeddedChain, embedded_chain
 from petrijax.sim.rare.importance_function import ImportanceFunction
+from petrijax.statespace import Markings, explore_best_first, keys_of
 
 Keys = Int[np.ndarray, " markings"]
 Flags = Bool[np.ndarray, " markings"]
@@ -27,7 +28,6 @@ Values = Float[np.ndarray, "markings 2"]
 # These keep the preparation to a few seconds, less than the cycles then take.
 _MOST_EDGES = 400_000
 _MOST_COMPARISONS = 60_000_000  # in the importance function, which limits a wide net's edges
-_ROUNDS = 40, 400  # the fewest that fill the subchain, and the most
 _MOST_SWEEPS, _MOST_SWEPT_EDGES = 50_000, 500_000_000
 
 
@@ -62,46 +62,13 @@ class ValueToGo(NamedTuple):
 def explore(net: CompiledNet, regeneration: np.ndarray, importance: ImportanceFunction) -> Subchain:
     """Follow first the markings that are likely, and near to failure."""
     most_edges = min(_MOST_EDGES, _MOST_COMPARISONS // (importance.size + len(regeneration)))
-    changes = keys_of(net.wiring.incidence)
-    followed = np.unique(np.stack([regeneration, net.marking], axis=1), axis=1)
-    keys, chance = keys_of(followed), importance(followed)
-    # For each marking found: how likely it is, and which edge of `pieces` first led to it.
-    reach, way_in, is_frontier = (
-        np.ones(len(keys)),
-        np.zeros(len(keys), int),
-        np.zeros(len(keys), bool),
-    )
-    chosen, sources, firings = np.arange(len(keys)), np.zeros(0, int), np.zeros(0, int)
-    markings, visited = followed, chosen
-    for _ in range(_ROUNDS[1]):
-        chain = embedded_chain(net, markings)
-        found, first, which = np.unique(
-            keys[chosen][chain.source] + changes[chain.fired],
-            return_index=True,
-            return_inverse=True,
-        )
-        is_new = ~np.isin(found, keys, assume_unique=True)
-        new = first[is_new]
-        inflow = np.bincount(which, reach[chosen][chain.source] * chain.probability)
-        successors = markings[:, chain.source[new]] + net.wiring.incidence[:, chain.fired[new]]
-        keys, chance = np.append(keys, found[is_new]), np.append(chance, importance(successors))
-        reach, way_in = np.append(reach, inflow[is_new]), np.append(way_in, len(sources) + new)
-        is_frontier = np.append(is_frontier, np.ones(len(new), bool))
-        sources = np.append(sources, len(visited) - len(chosen) + chain.source)
-        firings = np.append(firings, chain.fired)
-        if len(sources) > most_edges or not is_frontier.any():
-            break
-        # The power gives some room to markings whose importance is underrated.
-        frontier = np.flatnonzero(is_frontier)
-        count = 1 + most_edges * len(visited) // (_ROUNDS[0] * len(sources))
-        chosen = frontier[np.argsort(-reach[frontier] * chance[frontier] ** 0.75)[:count]]
-        edges = way_in[chosen]
-        markings = followed[:, sources[edges]] + net.wiring.incidence[:, firings[edges]]
-        followed, visited = np.hstack([followed, markings]), np.append(visited, chosen)
-        is_frontier[chosen] = False
-    else:
-        followed, visited = followed[:, : -len(chosen)], visited[: -len(chosen)]
-    return _subchain(net, regeneration, np.sort(keys), chance[np.argsort(keys)], followed)
+    starts = np.unique(np.stack([regeneration, net.marking], axis=1), axis=1)
+
+    def firings(markings: Markings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return embedded_chain(net, markings)[:3]
+
+    keys, chance, expanded = explore_best_first(net.wiring, starts, firings, importance, most_edges)
+    return _subchain(net, regeneration, np.sort(keys), chance[np.argsort(keys)], expanded)
 
 
 def _subchain(
