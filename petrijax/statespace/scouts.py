@@ -54,12 +54,12 @@ def scout(
     """Walk from tangible `origins`, with the fluid levels held still.
 
     With a `reach`, scouts may leap, firing one transition many times over, while no place moves
-    by more than that. Without one they only wander. They never mark the place `barred`.
+    by more than that. They never mark the place `barred`.
     """
     is_on_host = not is_traced((net, origins, levels, reach))
     xp: Any = np if is_on_host else jnp
     net = net.on_host() if is_on_host else replace(net, is_on_host=False)
-    wiring, plan = net.wiring, _plan(net.wiring, is_pushing=reach is not None)
+    wiring, plan = net.wiring, _plan(net.wiring)
     incidence = xp.asarray(wiring.incidence, origins.dtype)
     is_read = ~np.isin(np.arange(len(origins)), wiring.counters)[:, None]
     rows = np.arange(len(wiring.rules))[:, None]
@@ -118,7 +118,7 @@ def _leap(
 
 
 @lru_cache(maxsize=64)
-def _plan(wiring: Wiring, is_pushing: bool) -> _Plan:
+def _plan(wiring: Wiring) -> _Plan:
     """The same for every key, since any far marking serves."""
     random, number = np.random.default_rng(0), np.arange(SCOUTS)
     is_target: Any = wiring.incidence.any(axis=1)
@@ -132,4 +132,4 @@ def _plan(wiring: Wiring, is_pushing: bool) -> _Plan:
     # The first scout of each aim is the boldest. Those that prefer slow firings pile up failures.
     boldness, contrariness = 0.25 ** (number // (2 * turns) % 4), random.choice([0, 0.25], SCOUTS)
     draws = random.random((_STEPS, 2, SCOUTS), np.float32)
-    return _Plan(aim, liking * is_pushing, contrariness * is_pushing, boldness, draws)
+    return _Plan(aim, liking, contrariness, boldness, draws)

@@ -119,6 +119,9 @@ def test_reliability_names_a_mode_of_long_lives():
     estimate = pj.sim.reliability(net, "B == 0", key=0, warmup=10, horizon=10)
     assert list(estimate.to_dict()["missing"]) == ["mttf"]
     assert "'C'" in estimate.missing["mttf"]
+    # Here life is long only if every token is lost to C before one fails.
+    crowded = net.with_params(tokens=9).with_rates({"ac": 0.5})
+    assert "mttf" in pj.sim.reliability(crowded, "B == 0", key=0, warmup=1, horizon=1).missing
 
 
 def test_a_part_that_ages_by_a_clock_that_never_stops():
@@ -131,3 +134,10 @@ def test_a_part_that_ages_by_a_clock_that_never_stops():
     estimate = pj.sim.reliability(net, "Up == 1", key=0)
     assert_agrees(estimate, {"mttf": np.pi**0.5 / 2})
     assert (estimate.availability, estimate.mdt) == (0, np.inf)
+
+
+@pytest.mark.parametrize("chance", [2e-4, 8e-3])
+def test_a_closed_class_that_few_replicas_end_in_has_an_honest_error(chance):
+    net = MODES.with_rates({"ba": 0, "ac": chance, "cd": 1, "dc": 1})
+    for key in range(3):
+        assert_agrees(pj.sim.steady(net, key=key), pj.exact.steady(net))

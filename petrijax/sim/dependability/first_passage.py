@@ -31,6 +31,7 @@ from petrijax.statespace.scouts import SCOUTS, scout
 _FOR_EVER = 1e30  # finite in 32 bits too
 # A scout's life is too long at this many times the lives' mean plus their standard deviation. A
 # mode of shorter lives that 2,048 replicas all missed moves the mean by less than its error.
+# It also exceeds the scouts' steps, so a stock that they pile up and that just runs down passes.
 _LONG_LIFE = 50
 
 

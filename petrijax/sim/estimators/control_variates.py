@@ -21,6 +21,9 @@ _KINDS = ("auto", "none", "linear", "quadratic")
 _REPLICAS_PER_CONTROL = 10  # with fewer, fitting the coefficients costs what they gain
 _MOST_CONTROLS = 256
 _FEWEST_FIRINGS = 200  # in all replicas, for a transition's martingale to be near normal
+# A control that moves in fewer replicas would fit whatever else sets those apart, such as the
+# closed class that they ended in, and take that for noise.
+_FEWEST_REPLICAS = 80
 
 
 @dataclass(frozen=True)
@@ -90,9 +93,7 @@ class Controls:
         cross = sample.cross[sample.columns("controls")]
         gram = cross[:, sample.columns("controls")]
         variance = jnp.diag(gram)
-        is_used = self._are_frequent(wiring, means["flows"] * horizon * sample.count) & (
-            variance > 0
-        )
+        is_used = self._are_frequent(wiring, sample, horizon) & (variance > 0)
         scale = jnp.where(is_used, jax.lax.rsqrt(jnp.where(is_used, variance, 1)), 0)
         cross, gram = cross * scale[:, None], gram * scale[:, None] * scale
         offset = self.martingales(wiring, means) * scale
@@ -120,8 +121,15 @@ class Controls:
     def _tokens(self, net: CompiledNet, marking: Marking) -> Float[Array, "places replicas"]:
         return excess(net, marking)[np.array(self.places, int)]
 
-    def _are_frequent(self, wiring: Wiring, firings: Array) -> Bool[Array, " controls"]:
-        is_rare = (firings > 0) & (firings < _FEWEST_FIRINGS)
+    def _are_frequent(
+        self, wiring: Wiring, sample: RunningMoments, horizon: Array
+    ) -> Bool[Array, " controls"]:
+        each = sample.split(sample.mean)["flows"] * horizon
+        spread = sample.split(sample.stderr)["flows"] * horizon
+        # Kish's effective number of the replicas in which a transition fires.
+        replicas = sample.count / (1 + sample.count * (spread / jnp.where(each > 0, each, 1)) ** 2)
+        is_rare = (each > 0) & (each * sample.count < _FEWEST_FIRINGS)
+        is_rare |= replicas < jnp.minimum(_FEWEST_REPLICAS, sample.count / 4)
         frequent = ~((wiring.incidence[self.places, :] != 0) & is_rare).any(axis=1)
         first, second = self._pairs
         return jnp.concatenate([frequent, frequent[first] & frequent[second]])

@@ -9,11 +9,14 @@ from jaxtyping import Array, Float, Int
 
 from petrijax.model import CompiledNet
 from petrijax.results import Quantities
+from petrijax.sim.estimators.running_moments import RunningMoments
 from petrijax.sim.faults import Faults
 from petrijax.sim.kernels.interface import Fields, Marking
 from petrijax.sim.kernels.states import state_of
 
 Histograms = tuple[tuple[int, int], ...]  # (place index, the tokens from which bins are lumped)
+
+_FEWEST_TURNS = 20  # expected in all the replicas, for their count to be near normal
 
 
 def observe(net: CompiledNet, marking: Marking, histograms: Histograms = ()) -> Fields:
@@ -63,6 +66,25 @@ def summary(
             for place, _ in histograms
         },
     }
+
+
+def allow_for_rare_outcomes(net: CompiledNet, sample: RunningMoments, errors: Fields) -> Fields:
+    """Standard errors no smaller than a rare turn in the warm-up could make them.
+
+    A transition that could fire only then may have decided which closed class a replica ends in.
+    If few replicas took it or none, their spread does not show that, but its chance is known from
+    its rate. Each mean is taken to change by its own size, or by one token or one server.
+    """
+    means = sample.split(jax.lax.stop_gradient(sample.mean))
+    chances = means["warm-up firings"]
+    is_rare = (means["flows"] == 0) & (chances * sample.count < _FEWEST_TURNS)
+    chance = jnp.where(is_rare, chances, 0).sum()
+    share = jnp.minimum(chance, jnp.sqrt(chance / sample.count))
+    has_rate = np.array([rule.kind == "rate" for rule in net.wiring.rules], bool)
+    rates = jax.lax.stop_gradient(net.rates) * has_rate
+    least: dict[str, Any] = {"tokens": 1, "measures": 1, "flows": rates}
+    sizes = {name: jnp.maximum(abs(means[name]), least[name]) for name in least}
+    return errors | {name: jnp.maximum(errors[name], share * sizes[name]) for name in sizes}
 
 
 def measure_faults(measures: Float[Array, "measures replicas"], is_real: Array) -> Faults:

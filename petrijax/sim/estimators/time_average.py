@@ -83,6 +83,7 @@ class TimeAverage:
         covariates["controls"] = self.controls.martingales(net.wiring, values)
 
         values |= {f"drift {name}": (sums[name][2] - sums[name][1]) * per_time for name in WATCHED}
+        values["warm-up firings"] = sums["flows"][0]
         variance = values["squares"] - values["tokens"] ** 2
         values["wander"] = values["drift tokens"] ** 2 - variance / 4
         rates = state_of(self.kernel.view(net, end), last).rates()

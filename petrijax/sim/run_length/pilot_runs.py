@@ -19,7 +19,7 @@ from petrijax.model import CompiledNet, Wiring
 from petrijax.model.boundedness import open_counters
 from petrijax.sim.arguments import MOST
 from petrijax.sim.estimators.likelihood_ratio import Differentiated
-from petrijax.sim.estimators.observations import summary
+from petrijax.sim.estimators.observations import allow_for_rare_outcomes, summary
 from petrijax.sim.estimators.running_moments import Statistics, counter_type
 from petrijax.sim.estimators.time_average import KEPT, Starts, TimeAverage
 from petrijax.sim.faults import Faults, any_fault
@@ -106,9 +106,13 @@ class SteadyState:
         self, net: CompiledNet, inputs: Inputs, statistics: Statistics, details: tuple[Round, Any]
     ) -> Estimate:
         sample, controls, (last, growing) = statistics.sample, self.averages.controls, details
-        means, errors = controls.correct(net.wiring, sample, last.horizon)
+        corrected, spread = controls.correct(net.wiring, sample, last.horizon)
+        means, errors = (
+            sample.split(corrected),
+            allow_for_rare_outcomes(net, sample, sample.split(spread)),
+        )
         estimate = Estimate(
-            **summary(net, sample.split(means), sample.split(errors), self.averages.histograms),
+            **summary(net, means, errors, self.averages.histograms),
             events=statistics.events + last.spent,
             replicas=last.stop,
             warmup=last.warmup,
