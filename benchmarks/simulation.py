@@ -143,7 +143,8 @@ def gradients() -> Table:
     return Table("Simulation: the gradient for all rates", ["net", "x the value's time"], rows)
 
 
-def coverage(keys: int = 100) -> Table:
+def coverage(keys: int = 1000) -> Table:
+    """A small net's quantities move together, so 100 keys would scatter by 2 in 100."""
     rows: list[list[Cell]] = []
     for name, params in COVERED:
         net = build(name, params)
@@ -154,8 +155,9 @@ def coverage(keys: int = 100) -> Table:
             for quantity in counts:
                 low, high = estimate.interval(quantity)
                 counts[quantity] += int(low <= exact[quantity] <= high)
-        rows.append([label(name, params), np.mean([*counts.values()]), min(counts.values())])
-    title = f"Of {keys} keys, those whose 95% interval covers the exact value, at 512 replicas"
+        shares = 100 * np.array([*counts.values()]) / keys
+        rows.append([label(name, params), shares.mean(), shares.min()])
+    title = f"The 95% intervals that cover the exact value, of {keys} keys at 512 replicas, %"
     return Table(title, ["net", "mean over quantities", "worst quantity"], rows)
 
 
