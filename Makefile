@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-newest test-oldest bench notebooks lock
+.PHONY: demo test test-newest test-oldest bench soak notebooks lock
 
 demo: .venv/run.ok
 	$(BIN)/petrijax fit workshop --set k=5
@@ -31,6 +31,11 @@ test-oldest:
 
 bench: .venv/bench.ok
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# Random nets through every engine. It resumes from build/soak, so remove that to start afresh.
+# For a part: make soak ONLY="--seeds 0 8 --engines sim".
+soak: .venv/run.ok
+	$(BIN)/python -m soak $(ONLY)
 
 # Runs the notebooks in full, and stores their outputs.
 notebooks: .venv/dev.ok

@@ -1,0 +1,1 @@
+"""A seeded campaign that holds every engine against a reference on random nets."""
