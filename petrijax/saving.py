@@ -25,9 +25,10 @@ def save(net: Any, path: FilePath, *, format: str | None = None) -> None:
     Returns:
         Nothing.
 
-    >>> pj.save(pj.example("line", cap=8), "line.toml")
-    >>> pj.load("line.toml").params["cap"]
-    8
+    Example:
+        >>> pj.save(pj.example("line", cap=8), "line.toml")
+        >>> pj.load("line.toml").params["cap"]
+        8
     """
     if isinstance(net, Net):
         formats.save(net, path, format=format)

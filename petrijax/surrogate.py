@@ -48,10 +48,11 @@ class Surrogate(Tabular):
         Returns:
             The marking, the flows and the measures.
 
-        >>> net = pj.example("workshop", k=5)
-        >>> fit = pj.fit.closed_form(net, pj.exact.steady(net))
-        >>> round(float(fit.steady()["T5"]), 4)
-        1.5418
+        Example:
+            >>> net = pj.example("workshop", k=5)
+            >>> fit = pj.fit.closed_form(net, pj.exact.steady(net))
+            >>> round(float(fit.steady()["T5"]), 4)
+            1.5418
         """
         return self._answer({**(values or {}), **named}, None, throw)
 
@@ -75,10 +76,11 @@ class Surrogate(Tabular):
         Returns:
             The marking, the flows and the measures, with time on the first axis.
 
-        >>> net = pj.example("workshop", k=5)
-        >>> fit = pj.fit.closed_form(net, pj.exact.steady(net))
-        >>> fit.transient([0, 1, 10]).marking.shape
-        (3, 11)
+        Example:
+            >>> net = pj.example("workshop", k=5)
+            >>> fit = pj.fit.closed_form(net, pj.exact.steady(net))
+            >>> fit.transient([0, 1, 10]).marking.shape
+            (3, 11)
         """
         return self._answer({**(values or {}), **named}, jnp.asarray(check_times(times)), throw)
 
@@ -91,12 +93,42 @@ class Surrogate(Tabular):
         Returns:
             The copy. Its `net` is still the one that was fitted.
 
-        >>> net = pj.example("workshop", k=5)
-        >>> fit = pj.fit.closed_form(net, pj.exact.steady(net))
-        >>> fit.with_params(repair=0.2).net.params["repair"]
-        0.1
+        Example:
+            >>> net = pj.example("workshop", k=5)
+            >>> fit = pj.fit.closed_form(net, pj.exact.steady(net))
+            >>> fit.with_params(repair=0.2).net.params["repair"]
+            0.1
         """
         return replace(self, _settings=self._settings | self._checked(values))
+
+    @abc.abstractmethod
+    def notes(self) -> list[str]:
+        """How good the fit is, and what else a reader of its table should know.
+
+        Returns:
+            The sentences printed under the table.
+
+        Example:
+            >>> net = pj.example("workshop", k=5)
+            >>> fit = pj.fit.closed_form(net, pj.exact.steady(net))
+            >>> fit.notes()[1]
+            'Error: under 0.01%'
+        """
+
+    @abc.abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """Plain numbers, ready for JSON. `pj.save` keeps the whole fit.
+
+        Returns:
+            The `error` and the `warnings`, beside what was fitted. With phases, each transition
+            has a list of `speeds`.
+
+        Example:
+            >>> net = pj.example("workshop", k=5)
+            >>> fit = pj.fit.closed_form(net, pj.exact.steady(net))
+            >>> round(fit.to_dict()["speeds"]["T3"], 4)
+            0.8045
+        """
 
     @abc.abstractmethod
     def _predict(self, values: dict[str, Any], times: Any, throw: bool) -> Result:

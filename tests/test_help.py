@@ -17,7 +17,7 @@ from tests.test_public_names import members
 matplotlib.use("agg")
 
 # Packages whose docstrings are still to be completed.
-EXEMPT = ("petrijax.fit.", "petrijax.fluid.")
+EXEMPT = ("petrijax.fluid.",)
 
 
 def functions(name, thing):

@@ -52,10 +52,11 @@ def load(path: FilePath) -> Any:
     Returns:
         The fit, of the kind that was saved, with its net.
 
-    >>> net = pj.example("workshop", k=5)
-    >>> pj.save(pj.fit.closed_form(net, pj.exact.steady(net)), "workshop.fit")
-    >>> round(float(pj.fit.load("workshop.fit").steady()["T5"]), 4)
-    1.5418
+    Example:
+        >>> net = pj.example("workshop", k=5)
+        >>> pj.save(pj.fit.closed_form(net, pj.exact.steady(net)), "workshop.fit")
+        >>> round(float(pj.fit.load("workshop.fit").steady()["T5"]), 4)
+        1.5418
     """
     with located(os.fspath(path)):
         content = _content(read_text(path))

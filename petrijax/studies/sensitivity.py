@@ -111,9 +111,10 @@ def sensitivities(
     Returns:
         Each name's derivative and elasticity, the largest first.
 
-    >>> ranking = pj.sensitivities(pj.example("redundancy", n=1), "available")
-    >>> round(ranking.elasticities["repair"], 2)
-    0.13
+    Example:
+        >>> ranking = pj.sensitivities(pj.example("redundancy", n=1), "available")
+        >>> round(ranking.elasticities["repair"], 2)
+        0.13
     """
     if time is not None:
         one_number(time, "time")

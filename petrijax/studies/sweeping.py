@@ -204,9 +204,10 @@ def sweep(
     Returns:
         The answers, as a table and as an array over the grid for each name.
 
-    >>> swept = pj.sweep(pj.example("redundancy", n=1), {"repair": [1e-4, 2e-4]})
-    >>> swept["available"].round(3).tolist()
-    [0.87, 0.93]
+    Example:
+        >>> swept = pj.sweep(pj.example("redundancy", n=1), {"repair": [1e-4, 2e-4]})
+        >>> swept["available"].round(3).tolist()
+        [0.87, 0.93]
     """
     chosen = check_devices(devices)
     if chosen and engine == "sim":

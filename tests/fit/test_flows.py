@@ -120,7 +120,7 @@ def test_a_saved_fit_answers_as_before(fit, tmp_path):
 def test_a_net_that_starts_vanishing_stops_in_deadlocks_and_counts():
     tables = RACE.to_dict()
     del tables["places"]["Ticks"], tables["transitions"]["tick"]
-    ending, learned = pj.Net(**tables), pj.fit.flows(RACE, engine="exact")
+    ending, learned = pj.Net(**tables), pj.fit.flows(RACE)
     steady = learned.steady()
     assert (steady["Ticks"], steady["tick"]) == (np.inf, pytest.approx(0.5))
     assert_allclose(steady.marking[:-1], pj.exact.steady(ending).marking, atol=0.02)
@@ -128,6 +128,15 @@ def test_a_net_that_starts_vanishing_stops_in_deadlocks_and_counts():
     got = learned.transient(times)
     assert_allclose(got.marking[:, :-1], pj.exact.transient(ending, times).marking, atol=0.03)
     assert_allclose(got["Ticks"], times / 2, rtol=0.01)
+
+
+def test_a_chain_too_stiff_to_simulate_teaches_as_well():
+    net = pj.example("line", failure=1e-7, repair=1e-6)
+    target = pj.exact.steady(net)
+    learned = pj.fit.flows(net, target=target)
+    assert error_of(learned.steady(), target) < 1e-6
+    times = np.geomspace(0.1, 1e7, 32)
+    assert error_of(learned.transient(times), pj.exact.transient(net, times)) < 0.02
 
 
 def test_a_poor_fit_warns_and_one_over_a_span_says_where_it_ends():

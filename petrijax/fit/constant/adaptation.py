@@ -62,10 +62,11 @@ def adapt(net: Net, target: Result, eta: float = 0.1, *, times: Any = None) -> A
     Returns:
         The final speeds and the way to them, with a warning if their `error` is over 1%.
 
-    >>> net = pj.example("julvez")
-    >>> fit = pj.fit.adapt(net, pj.exact.steady(net))
-    >>> round(float(fit.path_loss), 6), round(float(fit.loss), 2)
-    (0.0, 5.27)
+    Example:
+        >>> net = pj.example("julvez")
+        >>> fit = pj.fit.adapt(net, pj.exact.steady(net))
+        >>> round(float(fit.path_loss), 6), round(float(fit.loss), 2)
+        (0.0, 5.27)
     """
     aim = read_target(net, target)
     for name in itertools.compress(net.places, aim.is_endless):

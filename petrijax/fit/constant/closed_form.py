@@ -46,10 +46,11 @@ def closed_form(net: Net, target: Result) -> ClosedFormFit:
     Returns:
         The fit, with a warning if its `error` is over 1%.
 
-    >>> net = pj.example("workshop", k=5)
-    >>> fit = pj.fit.closed_form(net, pj.exact.steady(net))
-    >>> round(float(fit.speeds[2]), 4), fit.error < 1e-6
-    (0.8045, True)
+    Example:
+        >>> net = pj.example("workshop", k=5)
+        >>> fit = pj.fit.closed_form(net, pj.exact.steady(net))
+        >>> round(float(fit.speeds[2]), 4), fit.error < 1e-6
+        (0.8045, True)
     """
     aim = read_target(net, target)
     fields = aim.replay(aim.closed_form(), advice=f"Try pj.fit.speeds, or {LEARN_FLOWS}.")
@@ -69,10 +70,11 @@ def accelerate(net: Net, estimate: Result) -> Result:
     Returns:
         The corrected means, with no standard errors.
 
-    >>> net = pj.example("workshop", k=5)
-    >>> short = pj.sim.steady(net, key=0)
-    >>> round(float(pj.fit.accelerate(net, short)["T5"]), 1)
-    1.5
+    Example:
+        >>> net = pj.example("workshop", k=5)
+        >>> short = pj.sim.steady(net, key=0)
+        >>> round(float(pj.fit.accelerate(net, short)["T5"]), 1)
+        1.5
     """
     aim = read_target(net, estimate)
     reached = fluid.steady(net, aim.closed_form())

@@ -75,10 +75,11 @@ def homothety(
     Returns:
         The fit. Its `result` is the scaled marking, so `error` is not small, and it warns.
 
-    >>> net = pj.example("julvez")
-    >>> mean = pj.exact.steady(net)
-    >>> np.allclose(pj.fit.homothety(net, mean).recovered, mean.marking)
-    True
+    Example:
+        >>> net = pj.example("julvez")
+        >>> mean = pj.exact.steady(net)
+        >>> np.allclose(pj.fit.homothety(net, mean).recovered, mean.marking)
+        True
     """
     aim = read_target(net, target)
     _check_conditions(aim)

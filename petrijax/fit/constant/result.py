@@ -33,11 +33,9 @@ class Fit(Surrogate):
     _doubts: tuple[str, ...] = eqx.field(kw_only=True, static=True, default=())
 
     def notes(self) -> list[str]:
-        """Sentences printed under the table."""
         return [f"Loss: {self.loss:.4g}", *self._verdict()]
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain numbers, ready for JSON. With phases, each transition has a list of speeds."""
         quality = {"error": float(self.error), "warnings": list(self._doubts)}
         return {"speeds": self._by_transition(self.speeds), "loss": float(self.loss)} | quality
 

@@ -92,10 +92,11 @@ def speeds(
     Returns:
         The fit, with a warning if its `error` is over 1%.
 
-    >>> net = pj.example("workshop", k=5)
-    >>> fit = pj.fit.speeds(net, pj.exact.steady(net))
-    >>> round(float(fit.result["T5"]), 4), fit.error < 1e-6
-    (1.5418, True)
+    Example:
+        >>> net = pj.example("workshop", k=5)
+        >>> fit = pj.fit.speeds(net, pj.exact.steady(net))
+        >>> round(float(fit.result["T5"]), 4), fit.error < 1e-6
+        (1.5418, True)
     """
     aim = read_target(net, target, may_be_transient=True)
     phases, steps = check_count(phases, "phases") or 1, check_count(steps, "steps")

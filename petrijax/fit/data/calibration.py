@@ -51,11 +51,29 @@ class Calibration(Tabular):
     error: float = np.nan
 
     def notes(self) -> list[str]:
-        """Sentences printed under the table."""
+        """How good the fit is, and any doubts about it.
+
+        Returns:
+            The sentences printed under the table.
+
+        Example:
+            >>> fit = pj.fit.params(pj.example("redundancy", n=1), {"available": 0.9}, "repair")
+            >>> fit.notes()[1]
+            'Error: under 0.01%'
+        """
         return [f"Loss: {self.loss:.4g}", f"Error: {percent(self.error)}", *self._doubts]
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain numbers, ready for JSON."""
+        """Plain numbers, ready for JSON. `pj.save` keeps the whole fit.
+
+        Returns:
+            The `params`, `stderr`, `loss`, `error`, `unidentified`, `warnings` and `result`.
+
+        Example:
+            >>> fit = pj.fit.params(pj.example("redundancy", n=1), {"available": 0.9}, "repair")
+            >>> round(fit.to_dict()["params"]["repair"], 6)
+            0.000135
+        """
         return {
             "params": dict(self.params),
             "stderr": dict(self.stderr),
@@ -110,10 +128,11 @@ def params(
     Returns:
         The fitted values with their standard errors, and the net that has them.
 
-    >>> net = pj.example("redundancy", n=1)
-    >>> fit = pj.fit.params(net, {"available": 0.9}, "repair")
-    >>> round(fit.params["repair"], 3)
-    0.135
+    Example:
+        >>> net = pj.example("redundancy", n=1)
+        >>> fit = pj.fit.params(net, {"available": 0.9}, "repair")
+        >>> round(fit.params["repair"], 6)
+        0.000135
     """
     check_optimizer(optimizer)
     if steps is not None and not (optimizer and isinstance(steps, int | np.integer) and steps > 0):

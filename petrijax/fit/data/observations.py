@@ -54,6 +54,19 @@ def read_observations(path: FilePath, net: Net) -> Observations:
 
     It has either the columns `name` and `value`, with `time` and `stderr` if wanted; or a column
     for each quantity, with `time` and columns such as `P1 stderr` if wanted.
+
+    Args:
+        path: the file, as a program or a spreadsheet saved it.
+        net: the net whose names the file uses.
+
+    Returns:
+        The values, times and errors, for `pj.fit.params`.
+
+    Example:
+        >>> import pathlib
+        >>> _ = pathlib.Path("seen.csv").write_text("time,up\\n1,2.9\\n5,2.7\\n")
+        >>> pj.fit.read_observations("seen.csv", pj.example("redundancy")).values["up"].tolist()
+        [2.9, 2.7]
     """
     with located(os.fspath(path)):
         names = _Names(net)

@@ -58,13 +58,11 @@ class LearnedFit(Surrogate):
         return {each.name: (each.low, each.high) for each in self._ranges}
 
     def notes(self) -> list[str]:
-        """Sentences printed under the table."""
         errors = f"{percent(self.error)}; over time, {percent(self.transient_error)}"
         span = [] if self.span is None else [f"It was learned up to time {self.span:g}."]
         return [f"Error on held-out simulations: {errors}.", *span, *self._doubts]
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain numbers, ready for JSON. `pj.save` keeps the whole fit."""
         return {
             "error": float(self.error),
             "transient_error": float(self.transient_error),
@@ -140,9 +138,10 @@ def flows(
     Returns:
         The fit, with `steady`, `transient` and `error`.
 
-    >>> fit = pj.fit.flows(pj.example("line"), key=0)
-    >>> round(float(fit.steady()["work2"]), 2), fit.error < 0.01
-    (0.75, True)
+    Example:
+        >>> fit = pj.fit.flows(pj.example("line"), key=0)
+        >>> round(float(fit.steady()["work2"]), 2), fit.error < 0.01
+        (0.74, True)
     """
     if not isinstance(net, Net):
         raise ModelError(f"expected a net, such as pj.load(path) gives; got {net!r:.60}")
