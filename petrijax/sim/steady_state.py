@@ -14,8 +14,9 @@ from petrijax.sim.estimators.observations import Histograms
 from petrijax.sim.estimators.time_average import TimeAverage
 from petrijax.sim.kernels import choose_kernel
 from petrijax.sim.results import Estimate
-from petrijax.sim.run_length.pilot_runs import Inputs, SteadyState
+from petrijax.sim.run_length.pilot_runs import Inputs
 from petrijax.sim.run_length.precision import Goal
+from petrijax.sim.run_length.rounds import SteadyState
 from petrijax.sim.runtime.philox import seed_from
 
 

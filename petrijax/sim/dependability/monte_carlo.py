@@ -23,7 +23,8 @@ from petrijax.sim.faults import Faults, any_fault, check_faults, describe
 from petrijax.sim.kernels import choose_kernel
 from petrijax.sim.kernels.interface import Fields
 from petrijax.sim.results import Estimate, ReliabilityEstimate
-from petrijax.sim.run_length.pilot_runs import Inputs, SteadyState
+from petrijax.sim.run_length.pilot_runs import Inputs
+from petrijax.sim.run_length.rounds import SteadyState
 from petrijax.sim.runtime.philox import seed_from
 from petrijax.sim.runtime.staging import is_eager
 from petrijax.sim.steady_state import steady

@@ -1,4 +1,4 @@
-"""The rounds of a steady-state simulation: pilots, the measurement, and more for a precision.
+"""Planning a steady-state simulation: pilots, the measurement, and more for a precision.
 
 Pilots of growing length choose the warm-up and the horizon, and pairs of replicas from far apart
 then look for slow modes. Both have random numbers of their own, so the choice cannot bias the
@@ -6,7 +6,6 @@ measurement. All rounds run one job, compiled once. From Python, NumPy takes the
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,29 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from petrijax.errors import is_traced
-from petrijax.model import CompiledNet, Wiring
+from petrijax.model import CompiledNet
 from petrijax.model.boundedness import open_counters
-from petrijax.sim.arguments import MOST
-from petrijax.sim.estimators.likelihood_ratio import Differentiated
-from petrijax.sim.estimators.observations import allow_for_rare_outcomes, summary
 from petrijax.sim.estimators.running_moments import Statistics, counter_type
-from petrijax.sim.estimators.time_average import KEPT, Starts, TimeAverage
+from petrijax.sim.estimators.time_average import KEPT, Starts
 from petrijax.sim.faults import Faults, any_fault
-from petrijax.sim.kernels.interface import Kernel
-from petrijax.sim.results import Estimate
-from petrijax.sim.run_length.counters import Growth, growth, with_infinities
-from petrijax.sim.run_length.precision import Goal, precision_reached, replicas_wanted
+from petrijax.sim.run_length.counters import Growth, growth
+from petrijax.sim.run_length.precision import Goal
 from petrijax.sim.run_length.slow_modes import Pairs, compare, first_pairs
 from petrijax.sim.run_length.stationarity import check_stationarity, room_to_grow
-from petrijax.sim.runtime.blocks import Tiling
 from petrijax.sim.runtime.philox import Seed, fork
-from petrijax.sim.runtime.staging import is_eager, iterate, select
-from petrijax.sim.runtime.xla import tuned_jit
+from petrijax.sim.runtime.staging import is_eager, select
 from petrijax.statespace.scouts import SCOUTS
-from petrijax.support.progress import progress
 
-_PILOT, _PAIRS, _MEASUREMENT = range(3)
+PILOT, PAIRS, MEASUREMENT = range(3)
 _PILOT_REPLICAS = 512
 _PILOT_LABEL = np.uint32(2**32 - 1)  # which no window has
 # A pilot of more events a replica than this first runs a quarter of its replicas, which is enough
@@ -67,81 +57,16 @@ class Round(NamedTuple):
     due: Any = None  # the warm-up and horizon that the pilot chose, while the pairs run
 
 
-@dataclass(frozen=True)
-class SteadyState:
-    wiring: Wiring  # as the model has it, without the switches of the simulator
-    replicas: int
-    averages: TimeAverage
-    tiling: Tiling
+class Planner:
+    """Decides on each round, from the outcome of the one before.
 
-    @property
-    def kernel(self) -> Kernel:
-        return self.averages.kernel
+    `wanted` gives the replicas that a precision calls for, from a round's statistics and details.
+    """
 
-    def simulate(
-        self, net: CompiledNet, inputs: Inputs, parameters: Differentiated
-    ) -> tuple[Statistics, tuple[Round, Growth | None]]:
-        job = replace(self.averages, parameters=parameters, may_stagger=inputs.warmup is None)
-        planner = _Planner(self, net, inputs)
-
-        def run(now: Round, last: tuple[Statistics, Round] | None) -> tuple[Round, Any, Array]:
-            if not is_traced(now):
-                is_measuring = now.stage == _MEASUREMENT
-                report(note=f"{now.stop:,} replicas" if is_measuring else "choosing the warm-up")
-            starts = now.pairs and (now.pairs.starts, now.stage == _PAIRS)
-            args = net, now.warmup, now.horizon, inputs.max_events, starts
-            statistics = self.tiling.pool(job, args, now.seed, now.stop, now.start)
-            if last is not None:
-                joined = last[0]._replace(faults={}).merge(statistics)
-                statistics = select(now.start > 0, joined, statistics)
-            with np.errstate(all="ignore"):
-                following, statistics, again = planner.decide(now, statistics)
-            return following, (statistics, now._replace(pairs=None)), again
-
-        with progress("Simulating") as report:
-            statistics, last = iterate(run, planner.first_round())
-        return statistics._replace(kept=None), (last, planner.growth(statistics))
-
-    def conclude(
-        self, net: CompiledNet, inputs: Inputs, statistics: Statistics, details: tuple[Round, Any]
-    ) -> Estimate:
-        sample, controls, (last, growing) = statistics.sample, self.averages.controls, details
-        corrected, spread = controls.correct(net.wiring, sample, last.horizon)
-        means, errors = (
-            sample.split(corrected),
-            allow_for_rare_outcomes(net, sample, sample.split(spread)),
-        )
-        estimate = Estimate(
-            **summary(net, means, errors, self.averages.histograms),
-            events=statistics.events + last.spent,
-            replicas=last.stop,
-            warmup=last.warmup,
-            horizon=last.horizon,
-            controls=controls.kind,
-            freedom=self.replicas - 1 - controls.count,
-        )
-        if growing is not None:
-            estimate = with_infinities(estimate, replace(net, wiring=self.wiring), growing)
-        if inputs.goal is None:
-            return estimate
-        reached = precision_reached(jax.lax.stop_gradient(estimate), inputs.goal)
-        return replace(estimate, precision=reached)
-
-
-@tuned_jit
-def _replicas_wanted(
-    estimator: SteadyState, net: CompiledNet, inputs: Inputs, *results: Any
-) -> Array:
-    assert inputs.goal is not None
-    return replicas_wanted(estimator.conclude(net, inputs, *results), inputs.goal, MOST)
-
-
-class _Planner:
-    """Decides on each round, from the outcome of the one before."""
-
-    def __init__(self, estimator: SteadyState, net: CompiledNet, inputs: Inputs) -> None:
-        self.estimator, self.switched, self.inputs = estimator, net, inputs
-        self.net = replace(net, wiring=estimator.wiring)
+    def __init__(
+        self, net: CompiledNet, inputs: Inputs, replicas: int, wanted: Callable[..., Array]
+    ) -> None:
+        self.net, self.inputs, self.replicas, self.wanted = net, inputs, replicas, wanted
         self.xp: Any = np if is_eager(net, inputs) else jnp
         self.chooses_warmup = inputs.warmup is None
         self.has_pilots = self.chooses_warmup or inputs.horizon is None
@@ -164,7 +89,7 @@ class _Planner:
             following, again = self._more_replicas(now, statistics)
             return following, statistics, again & ~any_fault(statistics.faults)
         if self.xp is np:
-            return (self._after_pairs if now.stage == _PAIRS else self._after_run)(now, statistics)
+            return (self._after_pairs if now.stage == PAIRS else self._after_run)(now, statistics)
         decisions = [self._after_run(now, statistics)]
         if self.chooses_warmup:
             decisions.append(self._after_pairs(now, statistics))
@@ -172,7 +97,7 @@ class _Planner:
         kinds = {kind: flags for each in decisions for kind, flags in each[1].faults.items()}
         none = jax.tree.map(jnp.zeros_like, kinds)
         padded = [(r, o._replace(faults=none | o.faults), again) for r, o, again in decisions]
-        return select(now.stage == _PAIRS, padded[-1], padded[0])
+        return select(now.stage == PAIRS, padded[-1], padded[0])
 
     def growth(self, statistics: Statistics) -> Growth | None:
         """Which counters grow for ever. With a warm-up given, the answer is about its window."""
@@ -182,7 +107,7 @@ class _Planner:
     def _after_run(self, now: Round, statistics: Statistics) -> tuple[Round, Statistics, Array]:
         """After a pilot or the measurement, which sees more and may send the work back."""
         time, spent = now.warmup + now.horizon, now.spent + statistics.events
-        is_pilot = now.stage == _PILOT
+        is_pilot = now.stage == PILOT
         is_preview = is_pilot & (now.stop < _PILOT_REPLICAS)
         limit = self.inputs.max_events
         verdict = check_stationarity(
@@ -241,7 +166,7 @@ class _Planner:
             statistics._replace(kept=None),
             (now._replace(pairs=None), self.growth(statistics)),
         )
-        wanted = self._int(_replicas_wanted(self.estimator, self.switched, self.inputs, *results))
+        wanted = self._int(self.wanted(*results))
         return now._replace(start=now.stop, stop=wanted), wanted > now.stop
 
     def _window(self, time: Array, events: Array) -> tuple[Array, Array]:
@@ -251,7 +176,7 @@ class _Planner:
         if inputs.horizon is not None:
             return warmup, inputs.horizon
         # Few replicas run for longer, so that the average of each is nearer to normal.
-        replicas, events = self.estimator.replicas, xp.maximum(events, 1)
+        replicas, events = self.replicas, xp.maximum(events, 1)
         stretch = 4 * max(_PILOT_REPLICAS / replicas, 1)
         # Many replicas of a net that is dear to settle run for less, to cost about as much.
         stretch *= xp.clip(5 * _LONG_PILOT / events, min(2 * _PILOT_REPLICAS / replicas, 1), 1)
@@ -261,17 +186,17 @@ class _Planner:
     def _pilot(self, time: Any, spent: Any, events: Any = 0) -> Round:
         is_long = self.chooses_warmup & (events > _LONG_PILOT)
         stop = self.xp.where(is_long, KEPT, _PILOT_REPLICAS)
-        return self._round(_PILOT, self.pilot_seed, time / 4, time * 0.75, stop, spent)
+        return self._round(PILOT, self.pilot_seed, time / 4, time * 0.75, stop, spent)
 
     def _pairs(self, last_seed: Seed, time: Any, spent: Any, pairs: Pairs, due: Any) -> Round:
         seed = last_seed + np.array([1, 0], np.uint32)  # Philox's keys are independent
-        run = self._round(_PAIRS, seed, time / 4, time * 0.75, KEPT, spent)
+        run = self._round(PAIRS, seed, time / 4, time * 0.75, KEPT, spent)
         tolerance = self._float(pairs.tolerance)
         return run._replace(pairs=pairs._replace(tolerance=tolerance), due=self._float(due))
 
     def _measurement(self, window: Any, spent: Any) -> Round:
-        (warmup, horizon), replicas = window, self.estimator.replicas
-        return self._round(_MEASUREMENT, self.inputs.seed, warmup, horizon, replicas, spent)
+        (warmup, horizon), replicas = window, self.replicas
+        return self._round(MEASUREMENT, self.inputs.seed, warmup, horizon, replicas, spent)
 
     def _round(
         self, stage: int, seed: Seed, warmup: Any, horizon: Any, stop: Any, spent: Any
