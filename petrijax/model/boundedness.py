@@ -15,12 +15,17 @@ from petrijax.model.wiring import Wiring
 
 @lru_cache(maxsize=64)
 def may_grow(wiring: Wiring) -> Bool[np.ndarray, " places"]:
-    """The places that are not structurally bounded. Guards and inhibitors may still bound them.
+    """The places that the arcs do not bound. Guards and hazards may still bound them.
 
-    A place is bounded if it has a positive weight in a sum of tokens that no firing raises.
+    A place is bounded if it inhibits all that fills it, or has a positive weight in a sum of tokens
+    that no firing raises.
     """
     incidence, places = wiring.incidence, len(wiring.names.places)
-    if (incidence.sum(axis=0) <= 0).all():
+    fills = incidence > 0
+    for rule in wiring.rules:
+        fills[[place for place, _ in rule.inhibitors], rule.position] = False
+    is_uncapped = fills.any(axis=1)
+    if any((rows.sum(axis=0) <= 0).all() for rows in (incidence, incidence[is_uncapped])):
         return np.zeros(places, bool)
     from scipy.optimize import linprog  # slow to import, and most questions never get here
 
@@ -33,7 +38,7 @@ def may_grow(wiring: Wiring) -> Bool[np.ndarray, " places"]:
         b_ub=np.zeros(len(wiring.rules)),
         bounds=[(0, 1)] * places + [(0, None)] * places,
     )
-    return solution.x[:places] < 0.5 if solution.success else np.ones(places, bool)
+    return is_uncapped & (solution.x[:places] < 0.5 if solution.success else True)
 
 
 def open_counters(wiring: Wiring) -> Bool[np.ndarray, " places"]:

@@ -155,6 +155,6 @@ def describe(
 
 
 def _cause_of_drift(wiring: Wiring) -> str:
-    if wiring.names.levels or np.delete(may_grow(wiring), wiring.counters).any():
+    if np.delete(may_grow(wiring), wiring.counters).any():
         return "may be unbounded, or slow to settle"
-    return "is slow to settle"
+    return "is slow to settle" + (", or a level grows for ever" if wiring.names.levels else "")

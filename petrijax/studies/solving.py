@@ -65,7 +65,7 @@ class Solver:
         plan, net = self.plan, None
         try:
             net = with_values(plan.net, self._point(number))
-            figures = plan.read(plan.question.ask(net), np)
+            answer = plan.question.ask(net)
         except (ModelError, AnalysisError) as error:
             if net is not None and not self.is_well_posed:
                 # This raises only if the question itself is wrong, and would be at every point.
@@ -74,7 +74,9 @@ class Solver:
             reason = " ".join(str(error).split())
             return Batch(number, np.full((1, *plan.point_shape), np.nan), [reason])
         self.is_well_posed = True
-        return Batch(number, np.asarray(figures, float)[None], [""])
+        missing = getattr(answer, "missing", {})
+        reason = next((missing[name] for name in plan.quantities if name in missing), "")
+        return Batch(number, np.asarray(plan.read(answer, np), float)[None], [reason])
 
     def _together(self, net: Net, start: int, stop: int) -> Iterator[Batch]:
         solve, size = self._vectorised(net), self._batch_size()

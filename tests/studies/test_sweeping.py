@@ -197,3 +197,14 @@ print(len(jax.devices()), *sweep["up"])
     devices, *means = map(float, output.split())
     assert devices == 3
     assert_allclose(means, working(3, np.array([0.5, 1, 2, 4, 8])), rtol=1e-4)
+
+
+def test_a_point_with_a_missing_figure_has_its_reason():
+    net = pj.loads("""
+    parameters = { arrival = 1 }
+    places = { Q = 0 }
+    transitions = { arrive = { arcs = "-> Q", rate = "arrival" } }
+    """)
+    with pytest.warns(UserWarning, match="unbounded: place 'Q'"):
+        swept = pj.sweep(net, {"arrival": [1, 2]}, up="Q < 3")
+    assert swept["mttf"] == pytest.approx([3, 1.5])
