@@ -47,6 +47,7 @@ def run(seed: int, engine: str, patience: float) -> Iterator[Record]:
             start = time.process_time()
             record = judge(check, setting)
             where = {"seed": seed, "setting": number, "engine": engine, "question": question}
+            print(*where.values(), record["verdict"], file=sys.stderr, flush=True)
             yield where | record | {"seconds": time.process_time() - start}
 
 
@@ -82,7 +83,6 @@ def main() -> bool:
         for engine in options.engines:
             path = options.folder / f"{engine}-{seed}.json"
             if not path.exists():
-                print(f"Seed {seed}, {engine}", file=sys.stderr, flush=True)
                 write_whole(path, json.dumps(list(run(seed, engine, options.patience)), indent=1))
                 jax.clear_caches()  # no later structure needs this one's code
             records += json.loads(path.read_text(encoding="utf-8"))

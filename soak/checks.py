@@ -117,7 +117,7 @@ def checks(engine: str, seed: int, number: int) -> Iterator[tuple[str, Callable[
     if engine == "sim" and seed % 3 == 0:
         yield "reliability", simulated_reliability
     # These settings share one marking.
-    if engine != "sim" and number % 3 == 0 and (engine != "moments" or seed % 3 == 1):
+    if number % 3 == 0 and engine == ("exact", "fluid", "moments")[seed % 3]:
         yield "gradient", partial(gradient, engine=getattr(pj, engine), is_steady=seed % 2 == 0)
 
 

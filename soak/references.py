@@ -1,11 +1,14 @@
 """Answers by plain methods that share no solver with the engines."""
 
+import jax
 import numpy as np
 from scipy.integrate import solve_ivp
 
 import petrijax as pj
+from petrijax.model import CompiledNet
 
 _INSTANT = 1e8  # an immediate transition's rate, beside the quickest timed one
+_MOST_CALLS = 8000  # of the flows; past that SciPy is stuck on a minimum
 
 
 class NoReference(Exception):
@@ -37,21 +40,28 @@ def chain_means(net: pj.Net, times: np.ndarray) -> np.ndarray:
     return np.array(means)
 
 
+@jax.jit
+def _flows(net: CompiledNet, marking: jax.Array) -> jax.Array:
+    return net.at(marking, continuous=True).rates()
+
+
 def fluid_path(net: pj.Net, times: np.ndarray) -> np.ndarray:
-    """The continuous net's markings by SciPy's Radau, with very quick immediate transitions."""
+    """The continuous net's markings by SciPy's LSODA, with very quick immediate transitions."""
     tables, quickest = net.to_dict(), float(net.rates[~net.wiring.is_immediate].max())
     for transition in tables["transitions"].values():
         if "weight" in transition:
             transition["rate"] = _INSTANT * quickest * transition.pop("weight")
-    compiled, calls = pj.Net(**tables).compile().on_host(), 0
+    compiled, calls = pj.Net(**tables).compile(), 0
 
-    def velocity(_: float, markings: np.ndarray) -> np.ndarray:
+    compiled = jax.device_put(compiled)
+
+    def velocity(_: float, marking: np.ndarray) -> np.ndarray:
         nonlocal calls
-        if (calls := calls + 1) > 6000:
+        if (calls := calls + 1) > _MOST_CALLS:
             raise NoReference
-        return net.incidence @ compiled.at(markings.clip(min=0), continuous=True).rates()
+        return net.incidence @ np.asarray(_flows(compiled, marking.clip(min=0)))
 
-    options = {"method": "Radau", "rtol": 1e-6, "atol": 1e-10, "vectorized": True}
+    options = {"method": "LSODA", "rtol": 1e-8, "atol": 1e-13}
     path = solve_ivp(velocity, (0, times[-1]), 1.0 * net.marking, t_eval=times, **options)
     if not path.success:
         raise NoReference

@@ -24,7 +24,7 @@ def may_grow(wiring: Wiring) -> Bool[np.ndarray, " places"]:
     fills = incidence > 0
     for rule in wiring.rules:
         fills[[place for place, _ in rule.inhibitors], rule.position] = False
-    is_uncapped = fills.any(axis=1)
+    is_uncapped: Any = fills.any(axis=1)
     if any((rows.sum(axis=0) <= 0).all() for rows in (incidence, incidence[is_uncapped])):
         return np.zeros(places, bool)
     from scipy.optimize import linprog  # slow to import, and most questions never get here
