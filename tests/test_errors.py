@@ -53,3 +53,14 @@ def test_a_traced_flag_warns_once_for_a_batch_at_the_users_line():
         assert jax.jit(doubled)(1.0) == 2
     assert len(caught) == 2
     assert caught[0].filename == __file__
+
+
+def test_a_warning_that_cannot_call_back_gives_nan():
+    def doubled(x, throw=True):
+        return warn_if(2 * x, (x > 1)[None], ["too large"], throw=throw)
+
+    quiet = jax.vmap(lambda x: doubled(x, throw=False))(np.array([1.0, 2.0]))
+    exported = jax.export.export(jax.jit(doubled))(1.0)
+    np.testing.assert_array_equal(
+        [quiet, [exported.call(x) for x in (1.0, 2.0)]], [[2, np.nan]] * 2
+    )

@@ -13,7 +13,6 @@ from petrijax import ode
 from petrijax.fluid import counters
 from petrijax.fluid.conflicts import conflicts
 from petrijax.fluid.immediate import share
-from petrijax.fluid.seeds import seeds
 from petrijax.fluid.vanishing import tangible
 from petrijax.model import CompiledNet, Wiring
 from petrijax.model.boundedness import open_counters
@@ -46,7 +45,7 @@ class ContinuousNet(ode.System):
 
     @property
     def seeds(self) -> Bool[np.ndarray, " places"]:
-        return seeds(self.net.wiring) & self.amounts
+        return ode.find_seeds(self.net.wiring) & self.amounts
 
     @property
     def step_limit(self) -> Any:

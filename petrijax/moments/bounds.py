@@ -30,11 +30,6 @@ def capacities(net: CompiledNet) -> Float[Array, " places"]:
     return jnp.minimum(conserved, jnp.maximum(_gated(net), marking))
 
 
-def is_conserved(wiring: Wiring) -> Bool[np.ndarray, " places"]:
-    """Which places a P-semiflow bounds."""
-    return _semiflows(wiring).sum(axis=0) > 0
-
-
 def is_too_spread(
     net: CompiledNet, mean: Float[Array, "... places"], variance: Float[Array, "... places"]
 ) -> Bool[Array, "... places"]:

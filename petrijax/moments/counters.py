@@ -16,13 +16,13 @@ from jaxtyping import Array, Bool
 
 from petrijax.errors import is_traced
 from petrijax.model import CompiledNet, Rule, Wiring
-from petrijax.moments.bounds import is_conserved
+from petrijax.model.boundedness import limits_of_measures, measures_reading, open_counters
 from petrijax.moments.result import MomentsResult
 from petrijax.support.arithmetic import rounding
 
 
 def unbounded_counters(wiring: Wiring) -> list[int]:
-    return [place for place in wiring.counters if not is_conserved(wiring)[place]]
+    return np.flatnonzero(open_counters(wiring)).tolist()
 
 
 def steady(
@@ -35,7 +35,7 @@ def steady(
     grows = ~(jax.lax.stop_gradient(result.marking)[counters] < rounding() ** 0.5)
     if is_traced(grows) or not grows.all():
         result, flags = solve(_drained(net, grows))
-    return _without_drains(net.wiring, result, grows), flags
+    return _without_drains(net, result, grows), flags
 
 
 @lru_cache(maxsize=64)
@@ -64,19 +64,19 @@ def _drained(net: CompiledNet, is_open: Bool[Any, " counters"]) -> CompiledNet:
     )
 
 
-def _without_drains(wiring: Wiring, result: MomentsResult, grows: Array) -> MomentsResult:
-    places = np.arange(len(wiring.names.places))
+def _without_drains(net: CompiledNet, result: MomentsResult, grows: Array) -> MomentsResult:
+    wiring, places = net.wiring, np.arange(len(net.marking))
     is_infinite = (grows & (places[:, None] == unbounded_counters(wiring))).any(axis=1)
-    reads = [np.isin(places, list(wiring.places_in(measure))) for measure in wiring.measures]
-    is_unknown = (np.reshape(reads, (-1, len(places))).astype(bool) & is_infinite).any(axis=1)
+    marking = jnp.where(is_infinite, jnp.inf, result.marking)
+    limits = limits_of_measures(net, marking, None, is_infinite)
     crosses = is_infinite[:, None] | is_infinite
     assert result.std is not None
     return replace(
         result,
         names=wiring.names,
-        marking=jnp.where(is_infinite, jnp.inf, result.marking),
+        marking=marking,
         throughput=result.throughput[: len(wiring.rules)],
-        measures=jnp.where(is_unknown, jnp.nan, result.measures),
+        measures=jnp.where(measures_reading(wiring, is_infinite), limits, result.measures),
         std=replace(
             result.std,
             names=wiring.names,

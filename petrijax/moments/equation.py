@@ -11,15 +11,19 @@ from jaxtyping import Array, Bool, Float
 from petrijax import ode
 from petrijax.model import CompiledNet, Wiring
 from petrijax.moments import branching, firing, hazards
+from petrijax.moments.bounds import is_too_spread
 from petrijax.moments.branching import Firings
 from petrijax.moments.coordinates import coordinates
 from petrijax.moments.normal import Covariance, Normal
 from petrijax.moments.routing import routing
+from petrijax.moments.shapes import may_come_and_go
 from petrijax.support.arithmetic import in_full_precision
 
 State = Float[Array, " state"]  # the mean marking, then the upper triangle of the covariance
 
 _OVERDRAWN = -1e-3  # tokens; far beyond the error of either solver
+# A spread so many times beyond the possible ends the solve, which would otherwise crawl on.
+_HOPELESS = 1000
 
 
 class MomentEquation(ode.System):
@@ -36,6 +40,18 @@ class MomentEquation(ode.System):
     @property
     def directions(self) -> Float[np.ndarray, "state flows"]:
         return _directions(self.net.wiring)
+
+    @property
+    def seeds(self) -> Bool[np.ndarray, " state"]:
+        """The means that may multiply. Steps that follow them also follow their covariances."""
+        wiring = self.net.wiring
+        is_seed = ode.find_seeds(wiring) & coordinates(wiring).incidence.any(axis=1)
+        free = coordinates(wiring).free
+        return np.pad(is_seed, (0, free * (free + 1) // 2))
+
+    @property
+    def amounts(self) -> Bool[np.ndarray, " state"]:
+        return self.seeds
 
     @property
     def start(self) -> State:
@@ -78,15 +94,20 @@ class MomentEquation(ode.System):
         """directions @ flows(y), without that large matrix."""
         return self._change(self.firings(y))
 
-    def switches(self, points: Float[Array, "3 state"], velocity: State) -> ode.Switches | None:
-        """The pulses along the path of the mean. The spread only widens them, and has no jumps."""
-        places = len(self.net.marking)
+    def switches(self, points: Float[Array, "n state"], velocity: State) -> ode.Switches | None:
+        """The pulses and windows along the path of the mean. The spread only widens them."""
+        places, wiring = len(self.net.marking), self.net.wiring
+        if not any(may_come_and_go(wiring, rule) for rule in wiring.rules):
+            return None
         found = ode.find_switches(self.net, points[:, :places], velocity[:places])
         if found is None:
             return None
-        timed = jnp.where(self.net.wiring.is_immediate, 0, found.hidden)
-        hidden = jnp.pad(timed, (0, self.directions.shape[1] - len(timed)))
-        return ode.Switches(hidden, jnp.array(False), None)
+        hidden = found.hidden
+        if routing(wiring).is_dependent.any():  # there it is a share of what the timed flows bring
+            timed = self.net.at(points[0, :places], continuous=True).rates()
+            hidden *= jnp.where(wiring.is_immediate, jax.lax.stop_gradient(jnp.abs(timed).sum()), 1)
+        hidden = jnp.pad(hidden, (0, len(hidden) * coordinates(wiring).free))
+        return ode.Switches(hidden, jnp.array(False), delay=None)  # no mean flow jumps
 
     @property
     def has_hazards(self) -> bool:
@@ -99,16 +120,24 @@ class MomentEquation(ode.System):
             is_faulty |= (firings.is_weightless | firings.is_endless).any()
         return ~is_faulty
 
+    @in_full_precision
+    def doubts(self, y: State) -> Bool[Array, " places"]:
+        """The places whose spread is impossible."""
+        places, covariance = self.unpack(y)
+        return is_too_spread(self.net, jnp.maximum(places.mean, 0), places.variance(covariance))
+
     @jax.jit
     @in_full_precision
     def hazard_faults(self, y: State) -> Bool[Array, " faults"]:
-        """The negative hazards, those that are too sharp, and the places that one has overdrawn."""
+        """Hazards that are negative or too sharp, then places that are overdrawn or blown up."""
         places, covariance = self.unpack(y)
         if not self.has_hazards:
-            return jnp.zeros(2 * len(self.net.rates) + len(places.mean), bool)
+            return jnp.zeros(2 * (len(self.net.rates) + len(places.mean)), bool)
         negative = hazards.are_negative(self.net, places.mean)
         sharp = hazards.are_too_sharp(self.net, places, covariance)
-        return jnp.concatenate([negative, sharp, places.mean < _OVERDRAWN])
+        variance = places.variance(covariance) / _HOPELESS**2
+        blown_up = is_too_spread(self.net, jnp.maximum(places.mean, 1), variance)
+        return jnp.concatenate([negative, sharp, places.mean < _OVERDRAWN, blown_up])
 
     def _initial(self) -> State:
         free = coordinates(self.net.wiring).free

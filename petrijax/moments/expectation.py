@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from petrijax.model import CompiledNet
 from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import COMPARISONS, Call, Expression, Name, Number
+from petrijax.model.polynomials import degree, reads_marking
 from petrijax.moments import quadrature
 from petrijax.moments.normal import (
     Covariance,
@@ -22,7 +23,7 @@ from petrijax.moments.normal import (
     stack,
     standard,
 )
-from petrijax.moments.shapes import KINKS, SMOOTH, is_linear, is_pulse, reads_marking, steep_at_zero
+from petrijax.moments.shapes import KINKS, SMOOTH, is_linear, is_pulse, steep_at_zero
 from petrijax.support.arithmetic import rounding
 
 _CONDITIONS = (*COMPARISONS, "and", "or", "not", "deadlock")
@@ -104,7 +105,7 @@ class Expectation:
             value, gradient = jax.value_and_grad(function)(inner.mean)
             return Normal(value, gradient @ inner.slope, jnp.zeros(())), value
         point, clearance = inner.mean, np.zeros(len(atoms))
-        if self.is_rate:
+        if is_cleared := self.is_rate and degree(wiring, whole) == np.inf:
             is_place = jnp.array([isinstance(atom, Name) for atom in atoms])
             point = jnp.where(is_place, jnp.maximum(point, rounding() ** 2), point)
             steep = steep_at_zero(wiring, whole)
@@ -118,6 +119,10 @@ class Expectation:
         _, bends = jax.vmap(push)(jnp.vstack([back, joint]))
         gradient, bends = (jnp.where(jnp.isfinite(each), each, 0) for each in (gradient, bends))
         plain, gradient = value + gradient @ back, gradient + bends[0]
+        if is_cleared:
+            # Rounding in that correction must not start an epidemic in which nobody is infected.
+            exact = jax.lax.stop_gradient(function(inner.mean))
+            plain -= jnp.where(exact == 0, jax.lax.stop_gradient(plain), 0)
         mean = plain + jnp.trace(bends[1:]) / 2
         return Normal(mean, gradient @ inner.slope, gradient**2 @ inner.noise), plain
 

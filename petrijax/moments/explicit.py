@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from petrijax import ode
+from petrijax.moments.coordinates import coordinates
 from petrijax.moments.equation import MomentEquation, State
-from petrijax.support.arithmetic import rounding
+from petrijax.ode.tolerances import underflow
+from petrijax.support.arithmetic import in_full_precision, rounding
 
 _MAX_STEPS = 16**4  # DirectAdjoint nests a loop for each power of 16
 
@@ -21,7 +23,7 @@ def trajectory(
     """The states at `times`, which may come in any order."""
     fixed_times = jax.lax.stop_gradient(times)
     order = jnp.argsort(fixed_times)
-    states, outcome, _ = _solve(equation, equation.start, fixed_times[order])
+    states, outcome = _solve(equation, equation.start, fixed_times[order])
     states = states[jnp.argsort(order)]
     return states + (times - fixed_times)[:, None] * jax.vmap(equation.velocity)(states), outcome
 
@@ -37,18 +39,20 @@ def _settle(fixed: MomentEquation) -> ode.Outcome:
         before, steps, _ = carry
         # A slow transition may have moved nothing yet, so each span lasts as long as the slowest.
         span = jnp.maximum(before.time, 1 / _paces(fixed, before.state)[0])
-        _, after, taken = _solve(fixed, before.state, span[None])
+        _, after = _solve(fixed, before.state, span[None])
         change = jnp.abs(after.state - before.state)
         is_still = jnp.all(change <= 100 * _tolerance() * (1 + jnp.abs(after.state)))
-        return after._replace(time=before.time + span), steps + taken, is_still
+        is_still &= ~jnp.any(fixed.seeds & (before.state > 0) & (after.state > 1.01 * before.state))
+        after = after._replace(time=before.time + span, doubts=before.doubts | after.doubts)  # type: ignore[operator]
+        return after, steps + after.steps, is_still  # type: ignore[operator]
 
     def goes_on(carry: tuple[ode.Outcome, Array, Array]) -> Array:
         now, steps, is_still = carry
         return (now.status == ode.Status.SOLVED) & (steps < _MAX_STEPS) & ~is_still
 
-    no, zero = jnp.array(False), jnp.zeros((), int)
-    start = ode.Outcome(fixed.start, zero, jnp.zeros(()), no)
-    end, _, is_still = jax.lax.while_loop(goes_on, double, (start, zero, no))
+    origin = ode.Outcome.at(fixed.start)._replace(doubts=jnp.zeros(len(fixed.net.marking), bool))
+    start = origin, jnp.zeros((), int), jnp.array(False)
+    end, _, is_still = jax.lax.while_loop(goes_on, double, start)
     is_moving = (end.status == ode.Status.SOLVED) & ~is_still
     status = jnp.where(is_moving, ode.Status.OUT_OF_STEPS, end.status)
     return end._replace(status=status)
@@ -70,15 +74,17 @@ def _reached_jvp(primals: Any, tangents: Any) -> tuple[State, State]:
     return outcome.state, eqx.filter_jvp(again, (equation,), (tangents[0],))[1]
 
 
+@in_full_precision
 def _solve(
     equation: MomentEquation, y0: State, times: Float[Array, " times"]
-) -> tuple[Float[Array, "times state"], ode.Outcome, Array]:
-    """The states at sorted `times`, how the solve ended, and its number of steps."""
+) -> tuple[Float[Array, "times state"], ode.Outcome]:
+    """The states at sorted `times`, and how the solve ended."""
     span = jnp.where(times[-1] > 0, times[-1], 1)
     fastest = _paces(*jax.lax.stop_gradient((equation, y0)))[1]
     # No step can be much longer than the fastest transition's time, so give up at once.
     is_hopeless = ~(times[-1] * fastest < 4 * _MAX_STEPS)
     unit = jnp.where(is_hopeless, 0, times[-1])
+    fixed, shares = jax.lax.stop_gradient(equation), jnp.minimum(jnp.nan_to_num(times / span), 1)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, args: unit * equation.velocity(y)),
         diffrax.Tsit5(scan_kind="bounded"),
@@ -86,23 +92,76 @@ def _solve(
         t1=1.0,
         dt0=1e-6,
         y0=y0,
-        saveat=diffrax.SaveAt(ts=jnp.minimum(jnp.nan_to_num(times / span), 1), t1=True),
-        stepsize_controller=diffrax.PIDController(
-            rtol=_tolerance(), atol=_tolerance() / 10, norm=lambda error: jnp.abs(error).max()
+        saveat=diffrax.SaveAt(
+            subs=[diffrax.SubSaveAt(ts=shares), diffrax.SubSaveAt(t1=True)], controller_state=True
         ),
+        stepsize_controller=_Controller(
+            fixed, jax.lax.stop_gradient(unit), diffrax.PIDController(0, 1, norm=jnp.max)
+        ),
+        event=diffrax.Event(lambda t, y, args, **_: ~fixed.admits(jax.lax.stop_gradient(y))),
         adjoint=diffrax.DirectAdjoint(),
         max_steps=_MAX_STEPS,
         throw=False,
     )
     arrived = (solution.result == diffrax.RESULTS.successful) & ~is_hopeless
-    states = jnp.where(arrived, solution.ys, y0)
-    is_admitted = jax.vmap(equation.admits)(jax.lax.stop_gradient(states))
-    status = jnp.select(
-        [~arrived, ~is_admitted.all()], [ode.Status.OUT_OF_STEPS, ode.Status.REFUSED]
+    (states, (last,)), is_refused = solution.ys, solution.result == diffrax.RESULTS.event_occurred
+    status = jnp.select([is_refused, ~arrived], [ode.Status.REFUSED, ode.Status.OUT_OF_STEPS])
+    last = jnp.where(jnp.isfinite(last).all(), last, y0)
+    culprit = jnp.argmax(jnp.abs(jax.lax.stop_gradient(last - y0)))
+    outcome = ode.Outcome(
+        last,
+        status.astype(int),
+        times[-1],
+        jnp.array(False),
+        culprit,
+        solution.stats["num_steps"].astype(int),
+        doubts=solution.controller_state[1],
     )
-    last = states[jnp.argmin(is_admitted.at[-1].set(False))]
-    outcome = ode.Outcome(last, status.astype(int), times[-1], jnp.array(False))
-    return states[:-1], outcome, solution.stats["num_steps"].astype(int)
+    return jnp.where(arrived, states, y0), outcome
+
+
+class _Controller(diffrax.AbstractStepSizeController):
+    """diffrax's own control, of an error that also counts pulses and the digits of small seeds.
+
+    Its state also gathers the equation's doubts.
+    """
+
+    equation: MomentEquation
+    unit: Float[Array, ""]  # of time
+    inner: diffrax.PIDController
+
+    def wrap(self, direction: Any) -> "_Controller":
+        return self
+
+    def init(self, *args: Any, **kwargs: Any) -> Any:
+        t1, state = self.inner.init(*args, **kwargs)
+        return t1, (state, jnp.zeros(len(self.equation.net.marking), bool))
+
+    def adapt_step_size(  # type: ignore[override]
+        self,
+        t0: Any,
+        t1: Any,
+        y0: State,
+        y1: State,
+        args: Any,
+        error: State,
+        order: Any,
+        state: Any,
+    ) -> Any:
+        equation, (start, end, error) = self.equation, jax.lax.stop_gradient((y0, y1, abs(error)))
+        if switches := equation.switches(jnp.stack([start, end]), end - start):
+            incidence = jnp.asarray(abs(coordinates(equation.net.wiring).incidence), float)
+            hidden = (incidence * switches.hidden[: incidence.shape[1]]).sum(axis=1)
+            error = error.at[: len(hidden)].add(self.unit * (t1 - t0) * hidden)
+        allowed = _tolerance() * (0.1 + jnp.maximum(abs(start), abs(end)))
+        # A seed that more than doubles is being filled from elsewhere, and its early errors fade.
+        is_followed = equation.seeds & (start > underflow()) & (end < 2 * start)
+        own = 100 * _tolerance() * start
+        allowed = jnp.where(is_followed, jnp.minimum(allowed, own), allowed)
+        *step, inner, result = self.inner.adapt_step_size(
+            t0, t1, start, end, args, error / allowed, order, state[0]
+        )
+        return *step, (inner, state[1] | equation.doubts(start)), result
 
 
 def _paces(equation: MomentEquation, y: State) -> tuple[Array, Array]:

@@ -22,14 +22,21 @@ def flags(
     places, covariance = equation.unpack(y)
     sizes = places.mean + places.variance(covariance)
     firings, status = equation.firings(y), outcome.status
+    # A covariance that is to blame is put down to the place with the largest variance.
+    blamed = 0 if outcome.culprit is None else outcome.culprit
+    culprit = jnp.where(blamed < len(sizes), blamed, jnp.argmax(sizes - places.mean))
+    is_culprit = jnp.arange(len(sizes)) == culprit
     at_start = equation.first_firings() or firings
     return jnp.concatenate(
         [
             firings.is_weightless | at_start.is_weightless,
             firings.is_endless | at_start.is_endless,
             (status == ode.Status.UNBOUNDED) & (sizes == sizes.max()),
+            (status == ode.Status.UNDERFLOW) & is_culprit,
+            (status == ode.Status.UNSTABLE) & is_culprit,
             ~jnp.isfinite(firings.mean),
             (status == ode.Status.REFUSED) & equation.hazard_faults(y),
+            (status == ode.Status.OUT_OF_STEPS) & is_culprit,
             (status != ode.Status.SOLVED)[None],
             is_undefined,
         ]
@@ -41,10 +48,12 @@ def messages(wiring: Wiring, *, is_steady: bool, is_stiff: bool) -> list[str]:
     places, transitions = wiring.names.places, wiring.names.transitions
     if is_steady:
         unbounded = "so the moments never settle; use a transient, or bound the place"
-        unfinished = f"the moments do not settle; use a transient, or {_OTHERS}"
+        unfinished = f"the moments do not settle{{}}; use a transient, or {_OTHERS}"
     else:
         unbounded = "and becomes too large before the last time; ask for earlier times"
-        unfinished = f"the moments cannot be followed so far; ask for earlier times, or {_OTHERS}"
+        unfinished = (
+            f"the moments cannot be followed so far{{}}; ask for earlier times, or {_OTHERS}"
+        )
     if not is_stiff:
         unfinished += ". If the rates lie far apart, pass stiff=True, which is slow on a wide net"
     return [
@@ -55,6 +64,16 @@ def messages(wiring: Wiring, *, is_steady: bool, is_stiff: bool) -> list[str]:
         ),
         *map(endless, transitions),
         *(f"the mean or variance of {name!r} grows without bound, {unbounded}" for name in places),
+        *(
+            f"the mean of {name!r} falls below the smallest floating-point number and would later "
+            f"grow back; {_OTHERS}, in which it may die out"
+            for name in places
+        ),
+        *(
+            f"the moments come so close to an unstable equilibrium of {name!r} that rounding "
+            f"decides where they go from there; {_OTHERS}"
+            for name in places
+        ),
         *(
             f"the mean flow of transition {name!r} is not a finite number; check its rate or hazard"
             for name in transitions
@@ -74,7 +93,9 @@ def messages(wiring: Wiring, *, is_steady: bool, is_stiff: bool) -> list[str]:
             f"distribution to describe the hazards that read it; {_OTHERS}"
             for name in places
         ),
-        unfinished,
+        *spread_messages(wiring),
+        *(unfinished.format(f", least of all those of {name!r}") for name in places),
+        unfinished.format(""),
         *(
             f"measure {name!r} is not a finite number at the mean marking"
             for name in wiring.names.measures
@@ -83,10 +104,10 @@ def messages(wiring: Wiring, *, is_steady: bool, is_stiff: bool) -> list[str]:
 
 
 def spread_messages(wiring: Wiring) -> list[str]:
-    """A warning for each place."""
+    """A text for each place. It is a warning, unless the spread has blown up altogether."""
     return [
-        f"the moments give place {name!r} a spread that it cannot have, so the means may be wrong "
-        f"too: the marking is far from normal, as in a net that oscillates or may die out; "
-        + _OTHERS
+        f"the moments at some time give place {name!r} a spread that it cannot have, so the "
+        "means may be wrong too: the marking is far from normal, as where a net oscillates or may "
+        "die out; " + _OTHERS
         for name in wiring.names.places
     ]

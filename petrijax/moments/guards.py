@@ -13,11 +13,12 @@ from petrijax.errors import AnalysisError
 from petrijax.model import Rule, Wiring
 from petrijax.model.expressions import COMPARISONS, Call, Expression, Number
 from petrijax.model.intervals import Interval, enclose
+from petrijax.model.polynomials import reads_marking
 from petrijax.model.ramps import ramp
 from petrijax.moments.expectation import Expectation
 from petrijax.moments.normal import Normal
 from petrijax.moments.ramps import Ramp
-from petrijax.moments.shapes import jumps, reads_marking
+from petrijax.moments.shapes import jumps
 from petrijax.moments.staircases import is_staircase, ramp_argument, steps
 from petrijax.support.arithmetic import rounding
 

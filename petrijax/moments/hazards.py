@@ -9,10 +9,11 @@ from jaxtyping import Array, Bool, Float
 
 from petrijax.model import CompiledNet, Rule
 from petrijax.model.intervals import Interval, enclose
+from petrijax.model.polynomials import degree
 from petrijax.moments import quadrature
 from petrijax.moments.expectation import Expectation
 from petrijax.moments.normal import Covariance, Normal
-from petrijax.moments.shapes import degree, pulses_in
+from petrijax.moments.shapes import pulses_in
 from petrijax.support.arithmetic import rounding
 
 _REACH = 4  # standard deviations, which hold all but 6e-5 of a normal distribution

@@ -13,14 +13,13 @@ from petrijax.errors import AnalysisError, fail_if, is_traced, warn_if
 from petrijax.model import CompiledNet, Net, check_continuous, check_times
 from petrijax.model.gradients import with_finite_gradients
 from petrijax.moments import counters, explicit, failures
-from petrijax.moments.bounds import is_too_spread
 from petrijax.moments.coordinates import coordinates
 from petrijax.moments.equation import MomentEquation, State
 from petrijax.moments.expectation import Expectation
 from petrijax.moments.guards import check_guard
 from petrijax.moments.result import MomentsResult
 from petrijax.moments.routing import check_arrival, routing
-from petrijax.moments.shapes import jumps
+from petrijax.moments.shapes import jumps, steep_at_zero
 from petrijax.results import Quantities
 from petrijax.support.arithmetic import in_full_precision
 from petrijax.support.compiling import jit_with_options
@@ -149,7 +148,9 @@ def _steady(
         )
     else:
         outcome = explicit.limit(equation, known)
-    results, flags = _read(equation, outcome.state[None], outcome)
+    # The explicit solver cannot tell whether a limit is isolated.
+    remembers = outcome.on_continuum is not None and outcome.on_continuum | (not equation.is_stiff)
+    results, flags = _read(equation, outcome.state[None], outcome, remembers)
     return jax.tree.map(lambda each: each[0], results), flags, outcome
 
 
@@ -157,19 +158,32 @@ def _steady(
 def _transient(
     equation: MomentEquation, times: Float[Array, " times"]
 ) -> tuple[MomentsResult, _Flags]:
+    stops, wiring = times, equation.net.wiring
+    if any(steep_at_zero(wiring, rule.law) for rule in wiring.rules if rule.law):
+        # As an empty place fills, the derivatives of a power of it change on every scale of time,
+        # which the error of the state does not show. These stops keep the first steps short.
+        ladder = jax.lax.stop_gradient(times).max(initial=0) * 0.25 ** jnp.arange(1, 21)
+        stops = jnp.concatenate([times, ladder])
     if equation.is_stiff:
-        return _read(equation, *ode.trajectory(equation, equation.start, times))
-    return _read(equation, *explicit.trajectory(equation, times))
+        states, outcome = ode.trajectory(equation, equation.start, stops)
+    else:
+        states, outcome = explicit.trajectory(equation, stops)
+    return _read(equation, states[: len(times)], outcome)
 
 
 @in_full_precision
 def _read(
-    equation: MomentEquation, states: Float[Array, "times state"], outcome: ode.Outcome
+    equation: MomentEquation,
+    states: Float[Array, "times state"],
+    outcome: ode.Outcome,
+    remembers: Any = True,
 ) -> tuple[MomentsResult, _Flags]:
+    """`remembers` says whether the states depend on the path, so that its faults are theirs too."""
     results = jax.vmap(lambda y: _result(equation, y))(states)
     failed = failures.flags(equation, outcome, ~jnp.isfinite(results.measures).all(axis=0))
-    variances = jnp.diagonal(results.covariance, axis1=1, axis2=2)
-    is_spread = is_too_spread(equation.net, results.marking, variances).any(axis=0)
+    is_spread = jax.vmap(equation.doubts)(states).any(axis=0)
+    if outcome.doubts is not None:
+        is_spread |= outcome.doubts & remembers
     is_named = is_spread & (jnp.cumsum(is_spread) <= _MOST_NAMED) & ~failed.any()
     return results, _Flags(failed, is_named)
 

@@ -2,15 +2,12 @@
 
 import math
 
-from petrijax.model import Wiring
-from petrijax.model.expressions import DEADLOCK, Call, Expression, Name, Number, walk
+from petrijax.model import Rule, Wiring
+from petrijax.model.expressions import COMPARISONS, Call, Expression, Number, walk
+from petrijax.model.polynomials import degree, reads_marking
 
 SMOOTH = ("+", "neg", "*", "/", "**", "exp", "log", "sqrt")
 KINKS = ("min", "max", "abs")
-
-
-def reads_marking(wiring: Wiring, expression: Expression) -> bool:
-    return bool(wiring.places_in(expression)) or DEADLOCK in walk(expression)
 
 
 def jumps(wiring: Wiring, expression: Expression) -> bool:
@@ -20,24 +17,6 @@ def jumps(wiring: Wiring, expression: Expression) -> bool:
         for call in _calls(wiring, expression)
         if call.op not in (*SMOOTH, *KINKS)
     )
-
-
-def degree(wiring: Wiring, expression: Expression) -> float:
-    """The degree of a polynomial in the marking; infinite for anything else."""
-    if not reads_marking(wiring, expression):
-        return 0
-    match expression:
-        case Name():
-            return 1
-        case Call("+" | "neg", parts):
-            return max(degree(wiring, part) for part in parts)
-        case Call("*", parts):
-            return sum(degree(wiring, part) for part in parts)
-        case Call("/", (above, below)) if not reads_marking(wiring, below):
-            return degree(wiring, above)
-        case Call("**", (base, Number(power))) if power >= 1 and power % 1 == 0:
-            return power * degree(wiring, base)
-    return math.inf
 
 
 def is_linear(wiring: Wiring, expression: Expression) -> bool:
@@ -75,6 +54,14 @@ def is_pulse(wiring: Wiring, expression: Expression) -> bool:
         and not jumps(wiring, expression)
         and any(map(is_sharp, _calls(wiring, expression)))
     )
+
+
+def may_come_and_go(wiring: Wiring, rule: Rule) -> bool:
+    """Whether a flow could start and stop within one step. One threshold alone cannot hide it."""
+    tests = [c for c in _calls(wiring, rule.guard) if c.op in COMPARISONS] if rule.guard else []
+    curves = (*(arg for test in tests for arg in test.args), *filter(None, [rule.law]))
+    edges = len(rule.inhibitors) + sum(1 + (test.op in ("==", "!=")) for test in tests)
+    return edges > 1 or not all(is_linear(wiring, curve) for curve in curves)
 
 
 def pulses_in(wiring: Wiring, expression: Expression) -> list[Expression]:

@@ -6,6 +6,7 @@ The deterministic engines describe their equation as a `System` and ask for its 
 
 from petrijax.ode.derivatives import limit, trajectory, value_first
 from petrijax.ode.integration import Outcome, Status
+from petrijax.ode.seeds import find_seeds
 from petrijax.ode.switches import Switches, find_switches
 from petrijax.ode.system import System, flow_sizes, flows_and_slopes
 
@@ -14,6 +15,7 @@ __all__ = [
     "Status",
     "Switches",
     "System",
+    "find_seeds",
     "find_switches",
     "flow_sizes",
     "flows_and_slopes",

@@ -55,6 +55,7 @@ class Outcome(NamedTuple):
     on_continuum: Bool[Array, ""] | None  # whether a limit is one of a continuum of equilibria
     culprit: Int[Array, ""] | None = None  # the coordinate that has most to do with a failure
     steps: Int[Array, ""] | None = None
+    doubts: Bool[Array, " doubts"] | None = None  # of `System.doubts`, if it has any
 
     @staticmethod
     def at(y: State) -> "Outcome":
@@ -227,4 +228,7 @@ def _outcome(end: _Progress, arrived: Array, unstable: Array, swings: Array) -> 
     }
     status = jnp.select(list(causes.values()), list(causes), Status.SOLVED).astype(int)
     blame = jnp.where(is_huge(y), jnp.abs(y), jnp.where(arrived, unstable, swings))
-    return Outcome(end.state, status, end.time, jnp.array(False), jnp.argmax(blame), end.steps)
+    doubts = end.record.doubts if len(end.record.doubts) else None
+    return Outcome(
+        end.state, status, end.time, jnp.array(False), jnp.argmax(blame), end.steps, doubts
+    )

@@ -55,12 +55,14 @@ class Record(NamedTuple):
     high: State
     is_lost: Bool[Array, " state"]  # a seed that underflowed, and has not been refilled
     last_move: Float[Array, ""]  # when the last visible move ended
+    doubts: Bool[Array, " doubts"]
 
     @staticmethod
     def empty(system: System, y: State) -> "Record":
         y, slopes = jax.lax.stop_gradient(y), jnp.zeros(system.directions.T.shape)
         is_lost = jnp.zeros(len(y), bool)
-        return Record(slopes[:, 0], slopes, jnp.array(True), y, y, is_lost, jnp.zeros(()))
+        seen = y, y, is_lost, jnp.zeros(()), jnp.zeros(jax.eval_shape(system.doubts, y).shape, bool)
+        return Record(slopes[:, 0], slopes, jnp.array(True), *seen)
 
 
 class Rosenbrock(diffrax.AbstractAdaptiveSolver):
@@ -144,6 +146,7 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
             jnp.maximum(solver_state.high, end),
             is_lost,
             jnp.where(moved, t1, solver_state.last_move),
+            solver_state.doubts | fixed.doubts(start),
         )
         result = diffrax.RESULTS.where(halts, HALTED, diffrax.RESULTS.successful)
         return y1, error, {"y0": y0, "y1": y1}, record, result

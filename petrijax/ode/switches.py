@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from petrijax.model import CompiledNet, Rule
 from petrijax.model.expressions import COMPARISONS, Call, Expression, Name, Number
 from petrijax.model.intervals import LOW_DEGREE, Interval, enclose
+from petrijax.model.polynomials import degree
 from petrijax.support.arithmetic import rounding
 
 # A switch counts as located within this many roundings of its threshold. A rejected step shrinks
@@ -54,23 +54,9 @@ def find_switches(
 
 def _may_switch(net: CompiledNet, rule: Rule) -> bool:
     """A minimum of input places is concave, so it hides nothing, and nor does a low polynomial."""
-    return bool(rule.inhibitors or rule.guard or (rule.law and _degree(net, rule.law) > LOW_DEGREE))
-
-
-def _degree(net: CompiledNet, expression: Expression) -> float:
-    """The degree of a polynomial in the places; infinite for any other function of them."""
-    if not net.wiring.places_in(expression):
-        return 0
-    match expression:
-        case Call("+" | "neg", parts):
-            return max(_degree(net, part) for part in parts)
-        case Call("*", parts):
-            return sum(_degree(net, part) for part in parts)
-        case Call("/", (part, divisor)) if not net.wiring.places_in(divisor):
-            return _degree(net, part)
-        case Call("**", (base, Number(power))) if power in range(1, LOW_DEGREE + 1):
-            return power * _degree(net, base)
-    return 1 if isinstance(expression, Name) else np.inf
+    return bool(
+        rule.inhibitors or rule.guard or (rule.law and degree(net.wiring, rule.law) > LOW_DEGREE)
+    )
 
 
 class _Bounds:
@@ -102,11 +88,11 @@ class _Bounds:
         """The expression's interval, or its plain value if it reads no place."""
         if isinstance(expression, Number):
             return expression.value
-        degree = _degree(self.net, expression)
-        if degree <= 1 or not isinstance(expression, Call):
+        order = degree(self.net.wiring, expression)
+        if order <= 1 or not isinstance(expression, Call):
             # A linear function is extreme at the corners of the hull, however its terms cancel.
             values = self.samples.value(expression)
-            return Interval(values.min(), values.max()) if degree else values[0]
+            return Interval(values.min(), values.max()) if order else values[0]
         op, args = expression.op, expression.args
         if op in COMPARISONS:
             return self._compare(expression)
@@ -147,7 +133,7 @@ class _Bounds:
         """
         gap = Call("+", (first, Call("neg", (second,))))
         values, size = self.samples.value(gap), self._size(first) + self._size(second)
-        if _degree(self.net, gap) <= 1:
+        if degree(self.net.wiring, gap) <= 1:
             return gap, Interval(values.min(), values.max()), size
         natural = _apply("+", a, _apply("neg", b))
         is_tied = (natural.hidden == 0) & (jnp.abs(values).max() <= rounding() * size)

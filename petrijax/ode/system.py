@@ -65,6 +65,10 @@ class System(eqx.Module):
         """Whether `y` is a meaningful state. Solving stops where it is not."""
         return jnp.array(True)
 
+    def doubts(self, y: State) -> Bool[Array, " doubts"]:
+        """Flags that do not stop a solve. Its outcome has those raised anywhere along the path."""
+        return jnp.zeros(0, bool)
+
     def project(self, y: State) -> State:
         """The nearest state that the true solution could be in. It is taken after each step."""
         return y

@@ -25,22 +25,11 @@ flip = { arcs = "-> On", inhibit = "On", rate = 2 }
 flop = { arcs = "On ->", rate = 1 }
 """)
 
-# Arrivals come in pairs, of which each is routed by a weight that is linear in A.
-WEIGHED = pj.loads("""
-places = { A = 3, B = 2, Pick = 0, Q = 0 }
-[transitions]
-come = { arcs = "-> 2 Pick", rate = 1 }
-pass = { arcs = "Pick ->", weight = "A" }
-join = { arcs = "Pick -> Q", weight = "B" }
-ab = { arcs = "A -> B", rate = 1 }
-ba = { arcs = "B -> A", rate = 2 }
-leave = { arcs = "Q ->", rate = 2 }
-""")
-
-# Three queues of the same capacity, by an inhibitor, a guard, and a choice at the door.
+# Three queues of the same capacity, by an inhibitor, a guard, and a choice at the door. Apart
+# from them tokens come in pairs, and each joins Q by a weight that is linear in the marking.
 QUEUES = pj.loads("""
 parameters = { load = 4 }
-places = { A = 0, B = 0, Door = 0, C = 0 }
+places = { A = 0, B = 0, Door = 0, C = 0, Red = 3, Green = 2, Pick = 0, Q = 0 }
 [transitions]
 a = { arcs = "-> A", inhibit = "5 A", rate = "load" }
 b = { arcs = "-> B", guard = "B <= 3 or B == 4", rate = "load" }
@@ -50,6 +39,12 @@ refuse = { arcs = "Door ->", weight = 1 }
 da = { arcs = "A ->", rate = 1 }
 db = { arcs = "B ->", rate = 1 }
 dc = { arcs = "C ->", rate = 1 }
+come = { arcs = "-> 2 Pick", rate = 1 }
+pass = { arcs = "Pick ->", weight = "Red" }
+join = { arcs = "Pick -> Q", weight = "Green" }
+clear = { arcs = "Red -> Green", rate = 1 }
+stop = { arcs = "Green -> Red", rate = 2 }
+leave = { arcs = "Q ->", rate = 2 }
 """)
 
 
@@ -82,13 +77,13 @@ def test_chains_loops_and_priorities_are_exact_in_a_linear_net():
 
 
 def test_weights_that_read_the_marking_carry_its_noise():
-    # B is binomial, and the equations of Q's second moments are linear.
+    # Green is binomial, and the equations of Q's second moments are linear.
     chance, spread = 1 / 3, 5 * 1 / 3 * 2 / 3
     joint = 2 / 5 * spread / (3 + 2)
     pairs = chance**2 + spread / 25  # the mean of the chance squared
-    result = pj.moments.steady(WEIGHED)
+    result = pj.moments.steady(QUEUES)
     assert (result["Q"], result["join"]) == pytest.approx((chance, 2 * chance))
-    assert result.covariance[1, 3] == pytest.approx(joint)
+    assert result.covariance[5, 7] == pytest.approx(joint)
     # The noise within a pair is taken at the mean chance, which loses the spread's share of it.
     variance = chance + pairs / 2 + joint / 5
     assert result.std["Q"] ** 2 == pytest.approx(variance, abs=1.001 * spread / 25 / 2)

@@ -12,7 +12,7 @@ from petrijax.model.expressions import Call, Name
 
 
 @lru_cache(maxsize=64)
-def seeds(wiring: Wiring) -> Bool[np.ndarray, " places"]:
+def find_seeds(wiring: Wiring) -> Bool[np.ndarray, " places"]:
     """The places whose tokens may multiply, or stand in a ratio, and all that lead to them.
 
     The test is structural, so it marks some that never do. That costs time but no accuracy.
