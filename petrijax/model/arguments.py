@@ -1,6 +1,7 @@
 """Checks of the arguments that several engines share."""
 
 import functools
+import numbers
 import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -26,6 +27,31 @@ def one_number(value: Any, what: str) -> Float[Array, ""]:
     if number.ndim:
         raise ModelError(f"{what} must be one number, got the shape {number.shape}")
     return number
+
+
+def check_count(value: Any, what: str, least: int = 1, most: int = 2**30) -> int:
+    """A concrete whole number; 1e6 counts as one. By default it must leave room in 32 bits."""
+    if isinstance(value, jax.core.Tracer):
+        raise ModelError(f"{what} cannot be traced by jit, vmap or grad; pass a Python number")
+    number = value.item() if getattr(value, "shape", None) == () else value
+    is_number = isinstance(number, numbers.Real) and not isinstance(number, bool)
+    if not (is_number and least <= number <= most and number == int(number)):
+        raise ModelError(
+            f"{what} must be a whole number from {least} to {most:,}, got {value!r:.60}"
+        )
+    return int(number)
+
+
+def check_amount(value: Any, what: str, throw: bool, may_be_zero: bool = False) -> Any:
+    """A finite positive number, which may be traced; `None` stays as it is."""
+    if value is None:
+        return None
+    number = one_number(value, what)
+    is_valid = ((number >= 0) if may_be_zero else (number > 0)) & (number < np.inf)
+    demand = f"{what} must be finite and {'not negative' if may_be_zero else 'positive'}"
+    if isinstance(number, np.ndarray):
+        demand, throw = f"{demand}, got {number:g}", True
+    return fail_if(number, ~is_valid, demand, throw=throw, error=ModelError)
 
 
 def vector_by_name(

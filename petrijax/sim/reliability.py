@@ -4,8 +4,8 @@ from typing import Any
 
 from petrijax.errors import ModelError, located
 from petrijax.model import Net, check_kinds, check_times
+from petrijax.model.arguments import check_amount, check_count
 from petrijax.model.cone_of_influence import system_of
-from petrijax.sim.arguments import check_amount, check_count
 from petrijax.sim.dependability import monte_carlo
 from petrijax.sim.kernels import choose_kernel
 from petrijax.sim.rare import estimator as steered

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from petrijax.errors import ModelError, suggest
 from petrijax.results import Quantities, Reliability, Result, normal_quantile
+from petrijax.support.arithmetic import mean_time
 from petrijax.support.tables import Table
 
 _PROBABILITIES = ("availability", "unavailability", "reliability", "point_availability")
@@ -189,3 +190,14 @@ def quantile(level: float, freedom: int | None) -> float:
 def _plain(result: Any, *fields: str) -> dict[str, Any]:
     values = {field: getattr(result, field) for field in fields}
     return {name: np.asarray(each).tolist() for name, each in values.items() if each is not None}
+
+
+def long_run_figures(up: Any, down: Any, failures: Any) -> dict[str, Any]:
+    """The figures, from the times spent up and down and the failures in between."""
+    return {
+        "availability": mean_time(up, up + down),
+        "unavailability": mean_time(down, up + down),
+        "mut": mean_time(up, failures),
+        "mdt": mean_time(down, failures),
+        "mtbf": mean_time(up + down, failures),
+    }

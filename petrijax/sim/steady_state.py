@@ -6,17 +6,19 @@ import numpy as np
 
 from petrijax.errors import is_traced, warn
 from petrijax.model import Net
-from petrijax.sim.arguments import MAX_EVENTS, check_amount, check_count, check_tiling
+from petrijax.model.arguments import check_amount, check_count
 from petrijax.sim.estimators.control_variates import Controls
 from petrijax.sim.estimators.driver import answer
 from petrijax.sim.estimators.histograms import Requested, with_distributions
 from petrijax.sim.estimators.observations import Histograms
 from petrijax.sim.estimators.time_average import TimeAverage
 from petrijax.sim.kernels import choose_kernel
+from petrijax.sim.kernels.loop import MAX_EVENTS
 from petrijax.sim.results import Estimate
 from petrijax.sim.run_length.pilot_runs import Inputs
 from petrijax.sim.run_length.precision import Goal
 from petrijax.sim.run_length.rounds import SteadyState
+from petrijax.sim.runtime.blocks import check_tiling
 from petrijax.sim.runtime.philox import seed_from
 
 

@@ -10,22 +10,22 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from petrijax.model import CompiledNet, Net, check_times
-from petrijax.sim.arguments import MAX_EVENTS, check_count, check_tiling
+from petrijax.model.arguments import check_count
 from petrijax.sim.estimators.driver import answer, prepare, without_gradient
 from petrijax.sim.estimators.histograms import Requested, with_distributions
 from petrijax.sim.estimators.observations import Histograms, measure_faults
-from petrijax.sim.estimators.running_moments import counter_type
+from petrijax.sim.estimators.pooling import counter_type
 from petrijax.sim.estimators.snapshots import Grid, Transient, visit
 from petrijax.sim.faults import Faults, any_fault, check_faults, first_faults
 from petrijax.sim.kernels import choose_kernel
 from petrijax.sim.kernels.interface import Kernel
-from petrijax.sim.kernels.loop import Run
+from petrijax.sim.kernels.loop import MAX_EVENTS, Run
 from petrijax.sim.kernels.states import state_of
 from petrijax.sim.results import Estimate, Paths
-from petrijax.sim.runtime.blocks import Tiling
+from petrijax.sim.runtime.blocks import Tiling, check_tiling
 from petrijax.sim.runtime.philox import Block, seed_from
-from petrijax.sim.runtime.staging import staged
-from petrijax.sim.runtime.xla import tuned_jit
+from petrijax.support.compiling import tuned_jit
+from petrijax.support.staging import staged
 
 
 def transient(

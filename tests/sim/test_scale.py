@@ -12,7 +12,7 @@ import pytest
 
 import petrijax as pj
 from petrijax.sim.runtime.blocks import Tiling
-from petrijax.sim.runtime.xla import as_one_function
+from petrijax.support.compiling import as_one_function
 from tests.sim.nets import QUEUE, RETRIES, assert_agrees, assert_one_function, ring
 from tests.support import ROOT
 

@@ -14,19 +14,19 @@ from jaxtyping import Array, Bool, Float, Int
 from petrijax.errors import is_traced
 from petrijax.model import CompiledNet, Net
 from petrijax.model.observers import halting
-from petrijax.sim.arguments import check_tiling
 from petrijax.sim.estimators.driver import answer
 from petrijax.sim.estimators.likelihood_ratio import Differentiated, scores
-from petrijax.sim.estimators.running_moments import RunningMoments, Statistics, columns_of
+from petrijax.sim.estimators.pooling import Statistics, columns_of
 from petrijax.sim.kernels import choose_kernel
-from petrijax.sim.kernels.interface import Fields, Kernel, Step
+from petrijax.sim.kernels.interface import Kernel, Step
 from petrijax.sim.kernels.loop import run
 from petrijax.sim.kernels.selection import has_fired
 from petrijax.sim.kernels.states import initial_marking
-from petrijax.sim.runtime.blocks import Tiling
+from petrijax.sim.runtime.blocks import Tiling, check_tiling
 from petrijax.sim.runtime.philox import Block, Seed, seed_from
 from petrijax.sim.transients import transient
 from petrijax.statespace.scouts import SCOUTS, scout
+from petrijax.support.statistics import Fields, RunningMoments
 
 _FOR_EVER = 1e30  # finite in 32 bits too
 # A scout's life is too long at this many times the lives' mean plus their standard deviation. A

@@ -13,22 +13,21 @@ from petrijax.errors import fail_if, is_traced, listing
 from petrijax.model import Net
 from petrijax.model.observers import Watched, alternating, remembering
 from petrijax.results import LONG_RUN_FIGURES, Reliability, with_gap
-from petrijax.sim.arguments import check_tiling
 from petrijax.sim.dependability.first_passage import Lifetimes, lifetimes
 from petrijax.sim.estimators.control_variates import Controls
 from petrijax.sim.estimators.driver import attempt
-from petrijax.sim.estimators.jackknife import jackknife, long_run_figures
 from petrijax.sim.estimators.time_average import TimeAverage
 from petrijax.sim.faults import Faults, any_fault, check_faults, describe
 from petrijax.sim.kernels import choose_kernel
-from petrijax.sim.kernels.interface import Fields
-from petrijax.sim.results import Estimate, ReliabilityEstimate
+from petrijax.sim.results import Estimate, ReliabilityEstimate, long_run_figures
 from petrijax.sim.run_length.pilot_runs import Inputs
 from petrijax.sim.run_length.rounds import SteadyState
+from petrijax.sim.runtime.blocks import check_tiling
 from petrijax.sim.runtime.philox import seed_from
-from petrijax.sim.runtime.staging import is_eager
 from petrijax.sim.steady_state import steady
 from petrijax.sim.transients import transient
+from petrijax.support.staging import is_eager
+from petrijax.support.statistics import Fields, jackknife
 from petrijax.support.threads import in_threads
 
 _BATCHES = 32  # independent, so that a ratio's error allows for how its two parts vary together

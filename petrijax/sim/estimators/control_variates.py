@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float
 from petrijax.errors import ModelError, listing
 from petrijax.model import CompiledNet, Wiring
 from petrijax.sim.estimators.observations import excess
-from petrijax.sim.estimators.running_moments import RunningMoments
-from petrijax.sim.kernels.interface import Fields, Marking
+from petrijax.sim.kernels.interface import Marking
+from petrijax.support.statistics import Fields, RunningMoments
 
 _KINDS = ("auto", "none", "linear", "quadratic")
 _REPLICAS_PER_CONTROL = 10  # with fewer, fitting the coefficients costs what they gain

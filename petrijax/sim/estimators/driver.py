@@ -14,13 +14,13 @@ from petrijax.model import CompiledNet, Net
 from petrijax.model.expressions import names_in
 from petrijax.model.tunables import rate_parameters, stepwise
 from petrijax.sim.estimators.likelihood_ratio import Differentiated, mean_slopes, score_faults
-from petrijax.sim.estimators.running_moments import Statistics
+from petrijax.sim.estimators.pooling import Statistics
 from petrijax.sim.faults import Faults, check_faults
 from petrijax.sim.kernels.interface import Kernel
 from petrijax.sim.kernels.states import token_type
 from petrijax.sim.results import Estimate
-from petrijax.sim.runtime.staging import staged
-from petrijax.sim.runtime.xla import tuned_jit
+from petrijax.support.compiling import tuned_jit
+from petrijax.support.staging import staged
 
 
 class Estimator(Protocol):

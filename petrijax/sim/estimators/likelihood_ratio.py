@@ -17,11 +17,11 @@ from jaxtyping import Array, Float
 
 from petrijax.model import CompiledNet, Wiring
 from petrijax.model.expressions import names_in
-from petrijax.sim.estimators.running_moments import RunningMoments
 from petrijax.sim.faults import Faults
-from petrijax.sim.kernels.interface import Fields, Step
+from petrijax.sim.kernels.interface import Step
 from petrijax.sim.kernels.selection import one_hot
 from petrijax.sim.kernels.states import state_of
+from petrijax.support.statistics import Fields, RunningMoments
 
 # The parameters to differentiate by, or None for no gradient, not even for the rates.
 Differentiated = tuple[int, ...] | None

@@ -9,10 +9,10 @@ from jaxtyping import Array, Float, Int
 
 from petrijax.model import CompiledNet
 from petrijax.results import Quantities
-from petrijax.sim.estimators.running_moments import RunningMoments
 from petrijax.sim.faults import Faults
-from petrijax.sim.kernels.interface import Fields, Marking
+from petrijax.sim.kernels.interface import Marking
 from petrijax.sim.kernels.states import state_of
+from petrijax.support.statistics import Fields, RunningMoments
 
 Histograms = tuple[tuple[int, int], ...]  # (place index, the tokens from which bins are lumped)
 

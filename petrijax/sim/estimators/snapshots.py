@@ -13,16 +13,17 @@ from petrijax.model import CompiledNet
 from petrijax.model.firing import fire
 from petrijax.sim.estimators.likelihood_ratio import Differentiated, scores, with_partials
 from petrijax.sim.estimators.observations import Histograms, measure_faults, observe, summary
-from petrijax.sim.estimators.running_moments import RunningMoments, Statistics
+from petrijax.sim.estimators.pooling import Statistics
 from petrijax.sim.faults import Faults, any_fault, either, first_faults
-from petrijax.sim.kernels.interface import Fields, Kernel, Step
+from petrijax.sim.kernels.interface import Kernel, Step
 from petrijax.sim.kernels.loop import Run, run
 from petrijax.sim.kernels.selection import choose, has_fired, one_hot, total
 from petrijax.sim.kernels.states import initial_marking, state_of
 from petrijax.sim.results import Estimate
 from petrijax.sim.runtime.blocks import Tiling
 from petrijax.sim.runtime.philox import Block, Seed, uniform
-from petrijax.sim.runtime.staging import select
+from petrijax.support.staging import select
+from petrijax.support.statistics import Fields, RunningMoments
 
 _CHUNK = 8  # short, because a fine grid has few events between its times
 # A threshold has no rate, so its firings are counted in this last share of each time. A longer

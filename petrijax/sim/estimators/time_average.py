@@ -12,14 +12,15 @@ from petrijax.model import CompiledNet
 from petrijax.sim.estimators.control_variates import Controls
 from petrijax.sim.estimators.likelihood_ratio import Differentiated, scores, with_partials
 from petrijax.sim.estimators.observations import Histograms, excess, measure_faults, observe
-from petrijax.sim.estimators.running_moments import RunningMoments, Statistics, columns_of
+from petrijax.sim.estimators.pooling import Statistics, columns_of
 from petrijax.sim.faults import any_fault, first_faults
-from petrijax.sim.kernels.interface import Fields, Kernel, Step
+from petrijax.sim.kernels.interface import Kernel, Step
 from petrijax.sim.kernels.loop import Run, run
 from petrijax.sim.kernels.selection import one_hot
 from petrijax.sim.kernels.states import initial_marking, state_of
 from petrijax.sim.runtime.philox import Block, uniform
 from petrijax.statespace.scouts import SCOUTS
+from petrijax.support.statistics import Fields, RunningMoments
 
 WATCHED = ("tokens", "squares", "flows", "measures")  # the fields whose drift is recorded
 KEPT = 2 * SCOUTS  # the first replicas, which are also kept one by one

@@ -9,11 +9,12 @@ from jaxtyping import Array, Int
 
 from petrijax.model import CompiledNet, State
 from petrijax.model.firing import fire
-from petrijax.sim.kernels.interface import Fields, Flags, Kernel, Marking, PerReplica, Step, Tally
+from petrijax.sim.kernels.interface import Flags, Kernel, Marking, PerReplica, Step, Tally
 from petrijax.sim.kernels.selection import choose, has_fired, total
 from petrijax.sim.kernels.states import state_of
 from petrijax.sim.runtime.philox import Bits, Block, exponential, uniform
-from petrijax.sim.runtime.xla import barrier
+from petrijax.support.compiling import barrier
+from petrijax.support.statistics import Fields
 
 _TIMELESS_SHARE = 50  # so a loop of immediate transitions is named in a fiftieth of max_events
 

@@ -10,13 +10,13 @@ from jaxtyping import Array, Bool, Float, Int
 from petrijax.model import CompiledNet, Net, State
 from petrijax.sim.faults import Faults
 from petrijax.sim.runtime.philox import Block
+from petrijax.support.statistics import Fields
 
 # Replicas lie on the last axis, so that every operation is a vector instruction.
 Marking = Int[Array, "places replicas"]
 PerTransition = Float[Array, "transitions replicas"]
 PerReplica = Float[Array, " replicas"]
 Flags = Bool[Array, " replicas"]
-Fields = dict[str, Any]  # arrays by name
 Replicas = Any  # a kernel's own state of a block: a named tuple with a field `marking`
 
 

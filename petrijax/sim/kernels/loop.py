@@ -10,18 +10,13 @@ from jaxtyping import Array, Bool, Float, Int
 from petrijax.model import CompiledNet
 from petrijax.model.firing import invalid, weightless
 from petrijax.sim.faults import Faults
-from petrijax.sim.kernels.interface import (
-    Fields,
-    Kernel,
-    Marking,
-    PerReplica,
-    Replicas,
-    Step,
-    Tally,
-)
+from petrijax.sim.kernels.interface import Kernel, Marking, PerReplica, Replicas, Step, Tally
 from petrijax.sim.kernels.selection import has_fired, one_hot, total
 from petrijax.sim.runtime.philox import Block
-from petrijax.sim.runtime.xla import as_one_function
+from petrijax.support.compiling import as_one_function
+from petrijax.support.statistics import Fields
+
+MAX_EVENTS = 10_000_000  # the default for each replica: about a minute for a thousand of them
 
 
 class Run(NamedTuple):

@@ -13,7 +13,7 @@ from petrijax.model import CompiledNet, State
 from petrijax.model.evaluation import Evaluator, Lookup
 from petrijax.model.expressions import Call, Expression
 from petrijax.sim.kernels.interface import Marking
-from petrijax.sim.runtime.xla import barrier
+from petrijax.support.compiling import barrier
 
 MOST_UNROLLED = 32  # transitions; beyond it the code is kept small rather than fast
 _COSTLY = ("exp", "log", "**")  # each takes tens of instructions

@@ -9,15 +9,11 @@ from jaxtyping import Float
 from petrijax.errors import AnalysisError
 from petrijax.model import CompiledNet
 from petrijax.model.firing import fire
-from petrijax.sim.kernels.interface import Fields
-from petrijax.sim.rare.embedded_chain import (
-    EmbeddedChain,
-    Indices,
-    embedded_chain,
-)
+from petrijax.sim.rare.embedded_chain import EmbeddedChain, Indices, embedded_chain
 from petrijax.sim.rare.importance_function import ImportanceFunction
 from petrijax.sim.rare.zero_variance import NO_RETURN, PLAIN, Flags, Keys, Subchain, ValueToGo
 from petrijax.statespace import Markings, keys_of
+from petrijax.support.statistics import Fields
 
 BATCHES = 64  # enough for a standard error that is itself good to a tenth
 # Work is counted, not timed, so that a key always gives one answer. A unit is some nanoseconds.

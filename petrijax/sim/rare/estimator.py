@@ -17,18 +17,17 @@ from petrijax.errors import AnalysisError, ModelError, listing
 from petrijax.model import CompiledNet, Net
 from petrijax.results import Reliability
 from petrijax.sim.estimators.driver import without_gradient
-from petrijax.sim.estimators.jackknife import jackknife, long_run_figures
-from petrijax.sim.kernels.interface import Fields
 from petrijax.sim.rare.cycles import BATCHES, BUDGET, CycleSampler
 from petrijax.sim.rare.importance_function import ImportanceFunction
 from petrijax.sim.rare.regeneration_state import regeneration_state, survey
 from petrijax.sim.rare.renewal import curves
 from petrijax.sim.rare.zero_variance import PLAIN, ValueToGo, explore, lost_markings, values_to_go
-from petrijax.sim.results import ReliabilityEstimate
+from petrijax.sim.results import ReliabilityEstimate, long_run_figures
 from petrijax.sim.runtime.philox import Seed, seed_from
-from petrijax.sim.runtime.staging import is_eager
 from petrijax.support.arithmetic import mean_time
 from petrijax.support.progress import progress
+from petrijax.support.staging import is_eager
+from petrijax.support.statistics import Fields, jackknife
 
 KINDS = ("rate", "hazard", "weight")  # of transition: the cycles are those of a Markov chain
 _FIGURES = ("availability", "unavailability", "mttf", "mut", "mdt", "mtbf")

@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from petrijax.errors import AnalysisError
-from petrijax.sim.estimators.jackknife import jackknife
-from petrijax.sim.kernels.interface import Fields
 from petrijax.sim.rare.zero_variance import PLAIN
+from petrijax.support.statistics import Fields, jackknife
 
 _MOST_FAILED = 0.1  # the chance that one cycle fails; beyond it lives are not near exponential
 _UNSEEN = 1e-3  # of the long-run value, at times so early that few walks or none have failed

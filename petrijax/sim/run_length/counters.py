@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool
 
 from petrijax.model import CompiledNet, Wiring
 from petrijax.model.boundedness import limits_of_measures, measures_reading, open_counters
-from petrijax.sim.estimators.running_moments import Statistics
-from petrijax.sim.kernels.interface import Fields
+from petrijax.sim.estimators.pooling import Statistics
 from petrijax.sim.results import Estimate
 from petrijax.statespace.scouts import SCOUTS, scout
+from petrijax.support.statistics import Fields
 
 
 class Growth(NamedTuple):

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.model import CompiledNet
 from petrijax.model.boundedness import open_counters
-from petrijax.sim.estimators.running_moments import Statistics, counter_type
+from petrijax.sim.estimators.pooling import Statistics, counter_type
 from petrijax.sim.estimators.time_average import KEPT, Starts
 from petrijax.sim.faults import Faults, any_fault
 from petrijax.sim.run_length.counters import Growth, growth
@@ -23,8 +23,8 @@ from petrijax.sim.run_length.precision import Goal
 from petrijax.sim.run_length.slow_modes import Pairs, compare, first_pairs
 from petrijax.sim.run_length.stationarity import check_stationarity, room_to_grow
 from petrijax.sim.runtime.philox import Seed, fork
-from petrijax.sim.runtime.staging import is_eager, select
 from petrijax.statespace.scouts import SCOUTS
+from petrijax.support.staging import is_eager, select
 
 PILOT, PAIRS, MEASUREMENT = range(3)
 _PILOT_REPLICAS = 512

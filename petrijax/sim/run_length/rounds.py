@@ -10,20 +10,19 @@ from jaxtyping import Array
 
 from petrijax.errors import is_traced
 from petrijax.model import CompiledNet, Wiring
-from petrijax.sim.arguments import MOST
 from petrijax.sim.estimators.likelihood_ratio import Differentiated
 from petrijax.sim.estimators.observations import allow_for_rare_outcomes, summary
-from petrijax.sim.estimators.running_moments import Statistics
+from petrijax.sim.estimators.pooling import Statistics
 from petrijax.sim.estimators.time_average import TimeAverage
 from petrijax.sim.kernels.interface import Kernel
 from petrijax.sim.results import Estimate
 from petrijax.sim.run_length.counters import Growth, with_infinities
 from petrijax.sim.run_length.pilot_runs import MEASUREMENT, PAIRS, Inputs, Planner, Round
 from petrijax.sim.run_length.precision import precision_reached, replicas_wanted
-from petrijax.sim.runtime.blocks import Tiling
-from petrijax.sim.runtime.staging import iterate, select
-from petrijax.sim.runtime.xla import tuned_jit
+from petrijax.sim.runtime.blocks import MOST, Tiling
+from petrijax.support.compiling import tuned_jit
 from petrijax.support.progress import progress
+from petrijax.support.staging import iterate, select
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from petrijax.model import CompiledNet
-from petrijax.sim.estimators.running_moments import Statistics
+from petrijax.sim.estimators.pooling import Statistics
 from petrijax.sim.estimators.time_average import Starts
 from petrijax.statespace.scouts import SCOUTS, scout
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from petrijax.model import CompiledNet
 from petrijax.model.boundedness import measures_reading, open_counters
-from petrijax.sim.estimators.running_moments import Statistics
+from petrijax.sim.estimators.pooling import Statistics
 from petrijax.sim.estimators.time_average import WATCHED
 from petrijax.sim.faults import Faults
 from petrijax.sim.run_length.counters import inflow_signs

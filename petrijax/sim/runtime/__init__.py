@@ -1,1 +1,1 @@
-"""Blocks of replicas on cores and devices, their random numbers, and the hints to XLA."""
+"""Blocks of replicas on cores and devices, and their random numbers."""

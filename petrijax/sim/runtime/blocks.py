@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array
 
 from petrijax.errors import is_traced
+from petrijax.model.arguments import check_count, check_devices
 from petrijax.sim.faults import any_fault
 from petrijax.sim.runtime.philox import Block, Seed
-from petrijax.sim.runtime.staging import is_eager
-from petrijax.sim.runtime.xla import tuned_jit
+from petrijax.support.compiling import tuned_jit
 from petrijax.support.memory import memory_bound
+from petrijax.support.staging import is_eager
 from petrijax.support.threads import in_threads, workers
 
 Tree = TypeVar("Tree")
@@ -23,6 +24,7 @@ Tree = TypeVar("Tree")
 # like, as a module's function or a frozen dataclass is.
 Job = Callable[..., Tree]
 
+MOST = 2**30  # replicas and their events are numbered in 32 bits
 _CPU_BLOCK = 64  # fills the vector units, and its state stays in the nearest cache
 _ACCELERATOR_BYTES = 2**30  # which any has free, and which holds enough replicas to fill one
 _MOST_BLOCKS_A_CALL = 32  # between two looks at progress and interrupts
@@ -89,6 +91,14 @@ class Tiling:
             return jax.lax.map(run, starts)
         blocks = in_threads(lambda first: jax.device_get(run(first)), list(starts), "Simulating")
         return jax.tree.map(lambda *leaves: np.stack(leaves), *blocks)
+
+
+def check_tiling(replicas: int, block: Any = None, devices: Any = None) -> Tiling:
+    chosen = check_devices(devices)
+    if block is not None:
+        return Tiling(check_count(block, "block"), chosen)
+    platform = chosen[0].platform if chosen else jax.default_backend()
+    return Tiling.default(replicas, platform, chosen)
 
 
 @tuned_jit

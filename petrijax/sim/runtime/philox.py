@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Float32, Int, UInt32, UInt64
 
 from petrijax.errors import ModelError
-from petrijax.sim.runtime.xla import barrier
+from petrijax.support.compiling import barrier
 
 Seed = UInt32[Array, " 2"]
 # One array where JAX has 64 bits, because XLA would run the generator for each of two.

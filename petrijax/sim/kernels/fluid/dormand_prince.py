@@ -22,9 +22,9 @@ from petrijax.sim.kernels.fluid.piecewise_linear import Move
 from petrijax.sim.kernels.fluid.pulses import Pulses
 from petrijax.sim.kernels.interface import Flags, PerReplica
 from petrijax.sim.kernels.selection import total
-from petrijax.sim.runtime.staging import select
-from petrijax.sim.runtime.xla import barrier
 from petrijax.support.arithmetic import rounding
+from petrijax.support.compiling import barrier
+from petrijax.support.staging import select
 
 _NODES = 3  # of Gauss's rule, which is then of a higher order than the step
 _STAGES = np.vstack([np.pad(RK45.A, ((0, 0), (0, 2))), np.append(RK45.B, 0)])

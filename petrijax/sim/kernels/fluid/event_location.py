@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Int
 from petrijax.sim.kernels.fluid.modes import Mode, Rows, highest, lowest
 from petrijax.sim.kernels.fluid.pulses import Pulses
 from petrijax.sim.kernels.interface import Flags, PerReplica
-from petrijax.sim.runtime.xla import barrier
 from petrijax.support.arithmetic import rounding
+from petrijax.support.compiling import barrier
 
 Path = Callable[[PerReplica | float], Rows]  # the levels after a share of the step
 

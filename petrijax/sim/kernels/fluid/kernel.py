@@ -23,11 +23,12 @@ from petrijax.sim.faults import Faults
 from petrijax.sim.kernels.fluid import dormand_prince, piecewise_linear
 from petrijax.sim.kernels.fluid.flows import velocity
 from petrijax.sim.kernels.fluid.modes import Fluid, Mode, Rows, any_of, initial_fluid, limit
-from petrijax.sim.kernels.interface import Fields, Flags, Kernel, Marking, PerReplica, Step, Tally
+from petrijax.sim.kernels.interface import Flags, Kernel, Marking, PerReplica, Step, Tally
 from petrijax.sim.kernels.selection import choose, total
 from petrijax.sim.runtime.philox import Block, exponential, uniform
-from petrijax.sim.runtime.staging import select
-from petrijax.sim.runtime.xla import barrier
+from petrijax.support.compiling import barrier
+from petrijax.support.staging import select
+from petrijax.support.statistics import Fields
 
 _STEPS_PER_EVENT = 4  # a threshold takes a move, a step off its edge, and the firing
 _EVENTS_PER_SOLVER_STEP = 10  # of max_events, since it costs as much

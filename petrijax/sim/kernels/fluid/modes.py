@@ -20,8 +20,8 @@ from petrijax.model import CompiledNet, State
 from petrijax.model.switches import SwitchedWiring
 from petrijax.sim.kernels.interface import Flags, Marking, PerReplica
 from petrijax.sim.kernels.states import state_of
-from petrijax.sim.runtime.xla import barrier
 from petrijax.support.arithmetic import largest, rounding
+from petrijax.support.compiling import barrier
 
 Row = TypeVar("Row")
 Rows = tuple[PerReplica, ...]  # one for each level, edge or flow; they fuse better than a matrix

@@ -11,7 +11,7 @@ from petrijax.model.switches import SwitchedWiring
 from petrijax.sim.kernels.fluid.modes import Mode, Rows
 from petrijax.sim.kernels.interface import Flags, PerReplica
 from petrijax.sim.kernels.selection import total
-from petrijax.sim.runtime.xla import barrier
+from petrijax.support.compiling import barrier
 
 _NODES = 2  # of Gauss's rule, which then integrates cubics exactly
 

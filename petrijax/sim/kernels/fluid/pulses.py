@@ -14,7 +14,7 @@ from petrijax.model.expressions import Call, Expression, Name, Number
 from petrijax.model.intervals import LOW_DEGREE, Interval, enclose
 from petrijax.sim.kernels.fluid.modes import Mode, Rows, highest, lowest
 from petrijax.sim.kernels.interface import PerReplica
-from petrijax.sim.runtime.xla import barrier
+from petrijax.support.compiling import barrier
 
 
 class Pulses:

@@ -1,21 +1,21 @@
-"""Statistics over replicas that merge block by block, so memory does not grow with their number."""
+"""Means and standard errors of independent samples, in NumPy or in JAX."""
 
 import itertools
 import math
-import operator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from petrijax.sim.faults import Faults, either
-from petrijax.sim.kernels.interface import Fields
-from petrijax.sim.runtime.philox import Block
+from petrijax.errors import is_traced
+
+Fields = dict[str, Any]  # arrays by name
 
 
 class RunningMoments(eqx.Module):
@@ -90,39 +90,27 @@ def _slices(shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> dict[str, slice]
     return {name: slice(*span) for (name, _), span in spans}
 
 
-class Statistics(NamedTuple):
-    """All that a job keeps of its replicas."""
+def jackknife(figures: Callable[[Fields], Fields], batches: Fields) -> tuple[Fields, Fields]:
+    """A function of the means of independent batches, and its errors by Tukey's jackknife.
 
-    sample: RunningMoments
-    events: Array  # of all the replicas together
-    longest: Int[Array, ""]  # the events of the busiest one
-    faults: Faults
-    kept: Any = None  # arrays with a column for each of a few replicas, 0 in those not yet run
+    The batches lie on the last axis. The function must broadcast over it.
+    """
+    xp, count = jnp if is_traced(batches) else np, next(iter(batches.values())).shape[-1]
+    means = {name: each.mean(axis=-1, keepdims=True) for name, each in batches.items()}
+    others = {
+        name: (each.sum(axis=-1, keepdims=True) - each) / (count - 1)
+        for name, each in batches.items()
+    }
 
-    @classmethod
-    def of(
-        cls, sample: RunningMoments, events: Int[Array, " replicas"], faults: Faults
-    ) -> "Statistics":
-        return cls(sample, events.sum(dtype=counter_type()), events.max(), faults)
+    def error(value: Any, without_one: Any) -> Any:
+        # In units of the value, since the square of 1e-30 is lost in 32 bits.
+        unit = xp.where((value != 0) & (value < xp.inf), value, 1)
+        relative = xp.where(without_one == value, 1, without_one / unit)
+        with np.errstate(invalid="ignore"):
+            spread = relative.std(axis=-1) * abs(unit[..., 0]) * (count - 1) ** 0.5
+        return xp.where(xp.isinf(relative).any(axis=-1), xp.inf, spread)
 
-    def merge(self, other: "Statistics") -> "Statistics":
-        return Statistics(
-            self.sample.merge(other.sample),
-            self.events + other.events,
-            self.longest.clip(min=other.longest),
-            either(self.faults, other.faults),
-            jax.tree.map(operator.add, self.kept, other.kept),
-        )
-
-
-def columns_of(values: Any, block: Block, replicas: Int[Array | np.ndarray, " columns"]) -> Any:
-    """From arrays over a block, the columns of these replicas; 0 for those that it lacks."""
-    index = replicas - block.numbers[0]
-    inside = index.clip(0, len(block.numbers) - 1)
-    is_here = (index == inside) & block.is_real[inside]
-    return jax.tree.map(lambda rows: jnp.where(is_here, rows[..., inside], 0), values)
-
-
-def counter_type() -> Any:
-    """What counts events: a float in single precision, where an integer would wrap."""
-    return np.int64 if jax.config.read("jax_enable_x64") else np.float32
+    values = figures(means)
+    fixed = jax.lax.stop_gradient if xp is jnp else lambda tree: tree
+    errors = jax.tree.map(error, fixed(values), figures(fixed(others)))
+    return {name: value[..., 0] for name, value in values.items()}, errors

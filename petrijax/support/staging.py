@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from petrijax.errors import is_traced
-from petrijax.sim.runtime.xla import tuned_jit
-from petrijax.support.compiling import Function, is_under_jit
+from petrijax.support.compiling import Function, is_under_jit, tuned_jit
 
 Carry = TypeVar("Carry")
 Report = TypeVar("Report")
