@@ -114,9 +114,9 @@ def as_one_function(function: Function) -> Function:
 
 @jax.jit
 def barrier(tree: Tree) -> Tree:
-    """The same arrays, computed once where XLA's CPU compiler would repeat them for every use.
+    """A fusion barrier: the arrays are computed once, where XLA would repeat them for every use.
 
-    It drops barriers before it fuses, but cannot fuse across a call.
+    Its CPU compiler drops its own barriers before it fuses, but cannot fuse across a call.
     """
 
     def through_call(tree: Tree) -> Tree:

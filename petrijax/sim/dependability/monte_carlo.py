@@ -31,7 +31,7 @@ from petrijax.support.statistics import Fields, jackknife
 from petrijax.support.threads import in_threads
 
 _BATCHES = 32  # independent, so that a ratio's error allows for how its two parts vary together
-_PILOT_REPLICAS = 256
+_PILOT_REPLICAS = 256  # the fewest whose measurement is itself checked for drift
 _ENOUGH_FAILURES = 100  # in all the replicas; a horizon too short for them is lengthened
 _ENOUGH_RECOVERIES = 500  # in the pilot, for its window to be trusted
 

@@ -19,7 +19,7 @@ from petrijax.support.statistics import Fields, RunningMoments
 
 _KINDS = ("auto", "none", "linear", "quadratic")
 _REPLICAS_PER_CONTROL = 10  # with fewer, fitting the coefficients costs what they gain
-_MOST_CONTROLS = 256
+_MOST_CONTROLS = 256  # their regression costs the square of their number in every block
 _FEWEST_FIRINGS = 200  # in all replicas, for a transition's martingale to be near normal
 # A control that moves in fewer replicas would fit whatever else sets those apart, such as the
 # closed class that they ended in, and take that for noise.

@@ -28,7 +28,7 @@ Values = Float[np.ndarray, "markings 2"]
 # These keep the preparation to a few seconds, less than the cycles then take.
 _MOST_EDGES = 400_000
 _MOST_COMPARISONS = 60_000_000  # in the importance function, which limits a wide net's edges
-_MOST_SWEEPS, _MOST_SWEPT_EDGES = 50_000, 500_000_000
+_MOST_SWEEPS, _MOST_SWEPT_EDGES = 50_000, 500_000_000  # in the iteration for the values to go
 
 
 @dataclass(frozen=True)

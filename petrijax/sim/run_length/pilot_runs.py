@@ -27,12 +27,12 @@ from petrijax.statespace.scouts import SCOUTS
 from petrijax.support.staging import is_eager, select
 
 PILOT, PAIRS, MEASUREMENT = range(3)
-_PILOT_REPLICAS = 512
+_PILOT_REPLICAS = 512  # which show a drift of a sixth of the replicas' spread
 _PILOT_LABEL = np.uint32(2**32 - 1)  # which no window has
 # A pilot of more events a replica than this first runs a quarter of its replicas, which is enough
 # to show a plain drift. So a net that never settles is refused in a quarter of the time.
 _LONG_PILOT = 10_000
-_PAIRS_GROWTH = 4
+_PAIRS_GROWTH = 4  # so that the windows before the last cost a third of it
 
 
 class Inputs(NamedTuple):
@@ -58,7 +58,7 @@ class Round(NamedTuple):
 
 
 class Planner:
-    """Decides on each round, from the outcome of the one before.
+    """Decides on each round, from the statistics of the one before.
 
     `wanted` gives the replicas that a precision calls for, from a round's statistics and details.
     """
@@ -84,7 +84,7 @@ class Planner:
     def decide(
         self, now: Round, statistics: Statistics
     ) -> tuple[Round, Statistics, Bool[Array, ""]]:
-        """The next round, the outcome with the doubts about it, and whether to go on."""
+        """The next round, the statistics with the doubts about it, and whether to go on."""
         if not self.has_pilots:
             following, again = self._more_replicas(now, statistics)
             return following, statistics, again & ~any_fault(statistics.faults)
