@@ -63,6 +63,23 @@ class SwitchedWiring(Wiring):
         return tuple(2 * len(self.names.levels) + index for index in read)
 
     @cached_property
+    def varying_pressures(self) -> dict[int, int]:
+        """The edges that the flows may push against with a force that changes within a step.
+
+        The keys count one push for each level's bounds, then one from each side of each valve.
+        """
+        varying = [flow for flow in self.flows if self.degree([flow.rate])]
+        # A valve or a transfer passes a change in one flow on to levels that it does not touch.
+        spreads = self.valve_edges or any(flow.source and flow.target for flow in self.flows)
+        ends = {end for flow in varying for end in (flow.source, flow.target)}
+        edges = [*range(len(self.names.levels)), *sorted(2 * self.valve_edges)]
+        return {
+            row: edge
+            for row, edge in enumerate(edges)
+            if varying and (spreads or self.names.levels[edge] in ends)
+        }
+
+    @cached_property
     def drivers(self) -> tuple[int, ...]:
         """The levels that the flows read, or none if some drive each other.
 

@@ -88,7 +88,7 @@ def move(
         state, (field, pressures) = mode.at(levels), motion(mode, levels)
         rates = state.rates()
         integrands = total(rates), *(state.measures() if averages else ())
-        pressures = pressures if mode.wiring.degree(f.rate for f in mode.wiring.flows) else ()
+        pressures = tuple(pressures[row] for row in mode.wiring.varying_pressures)
         return select(rests, speeds, field), (integrands, lowest([0 * length, *rates]), pressures)
 
     slopes, (values, lowest_rates, pressures) = _stages(mode, length, sample)
@@ -193,8 +193,8 @@ def _flow_errors(mode: Mode, pulses: Pulses, pressures: Rows, length: PerReplica
         unseen += [(hidden, levels[end]) for end in ends if pulses.may_hide(flow.rate)]
     # A level held on an edge is still at every stage, yet may be let go between two of them. A
     # smooth pressure that keeps within a factor of 2 at the stages does not dip to 0.
-    edges = [*range(len(levels)), *np.repeat(wiring.valve_edges, 2).tolist()]
-    for edge, pressure in zip(edges, (each[:-1] for each in pressures), strict=False):
+    edges = wiring.varying_pressures.values()
+    for edge, pressure in zip(edges, (each[:-1] for each in pressures), strict=True):
         dip = jnp.where(lowest(pressure) > 0, highest(pressure) - 2 * lowest(pressure), 0)
         unseen.append((dip, mode.operands(edge, levels)[0]))
     return [barrier(length * speed / (tolerance() * _size(mode, size))) for speed, size in unseen]
