@@ -231,10 +231,12 @@ class Comparison:
 
     def _verdict(self, label: str) -> tuple[str, dict[str, Any]]:
         fit, subject = self.fits[label], f"The best fit, by {_NAMES[label]}, is"
-        if label == "learned" and (self.ranges or self.transients):
+        # Flows were trained on the simulation's column, so that is no test of them.
+        if label == "learned" and (self.ranges or self.transients or self._truth() != "exact"):
             error, against = fit.error, "held-out"
-            scope = "over its ranges" if self.ranges else "over time"
-            text = f"{subject} {percent(error)} from the held-out means, {scope}."
+            scope = " over its ranges" if self.ranges else " over time" * bool(self.transients)
+            source = "exact means" if self.engine == "exact" else "simulations"
+            text = f"{subject} {percent(error)} from held-out {source}{scope}."
         else:
             against, found = self._truth(), self._miss(label)
             truth = "exact" if against == "exact" else "simulated"
