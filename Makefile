@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The locked versions are Python 3.11's, and some have no wheels for the latest Pythons.
+IS_LOCKED := $(BIN)/python -V | grep -q ' 3\.11\.'
 
 .PHONY: demo test test-newest test-oldest bench soak notebooks lock
 
@@ -9,7 +11,7 @@ demo: .venv/run.ok
 test: .venv/dev.ok
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy || { ! $(IS_LOCKED) && echo "Going on, as unlocked libraries may change their types."; }
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 # A short run of every engine on the newest Python and libraries. Without micromamba it takes
@@ -44,10 +46,10 @@ notebooks: .venv/dev.ok
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-# Each target installs only the extra it needs, at the locked versions. Those are Python 3.11's, and
-# lack wheels for the latest Pythons; so any other keeps only the versions of ruff and mypy.
+# Each target installs only the extra it needs, at the locked versions. Other Pythons keep only
+# those of ruff and mypy.
 .venv/%.ok: pyproject.toml requirements.lock | $(BIN)/pip
-	if $(BIN)/python -V | grep -q ' 3\.11\.'; then cat; else grep -E '^(ruff|mypy)=='; fi \
+	if $(IS_LOCKED); then cat; else grep -E '^(ruff|mypy)=='; fi \
 		< requirements.lock > .venv/constraints
 	$(BIN)/pip install --quiet --constraint .venv/constraints --editable ".$(if $(filter run,$*),,[$*])"
 	touch $@

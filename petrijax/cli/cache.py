@@ -22,7 +22,7 @@ _COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache e
 
 def keep_compiled_code() -> None:
     """Turn JAX's cache on, in a folder of ours unless the user has named one."""
-    if named := jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+    if named := jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined, unused-ignore]
         _repair_on_warning(Path(named), is_ours=False)
     elif folder := _own_folder():
         jax.config.update("jax_compilation_cache_dir", str(folder))

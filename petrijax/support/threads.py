@@ -18,7 +18,7 @@ def in_threads(work: Callable[[Any], Answer], items: Sequence[Any], label: str) 
 
     The work must wait for its result. `label` is shown as progress.
     """
-    has_x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
+    has_x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined, unused-ignore]
 
     def in_thread(item: Any) -> Answer:
         # JAX keeps these settings for each thread, so a worker must take the caller's.
