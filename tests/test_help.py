@@ -16,9 +16,6 @@ from tests.test_public_names import members
 
 matplotlib.use("agg")
 
-# Packages whose docstrings are still to be completed.
-EXEMPT = ("petrijax.fluid.",)
-
 
 def functions(name, thing):
     if inspect.ismodule(thing) or inspect.isclass(thing):
@@ -46,8 +43,7 @@ EXAMPLES = {text: name for text, name in reversed(DOCSTRINGS.items()) if ">>>" i
 
 
 def test_every_function_has_its_arguments_result_and_example():
-    owed = {name: f for name, f in PUBLIC.items() if not f.__module__.startswith(EXEMPT)}
-    gaps = [f"{name}: {', '.join(gap)}" for name, f in owed.items() if (gap := list(missing(f)))]
+    gaps = [f"{name}: {', '.join(gap)}" for name, f in PUBLIC.items() if (gap := list(missing(f)))]
     assert not gaps, "\n".join(gaps)
 
 

@@ -8,7 +8,6 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse.csgraph import connected_components
 
 from petrijax.model import Rule, Wiring
-from petrijax.model.expressions import names_in
 
 Pairs = Bool[np.ndarray, "immediate immediate"]
 
@@ -32,7 +31,7 @@ class Conflicts(NamedTuple):
     gate_rank: Int[np.ndarray, " immediate"]  # how many higher priorities have a linked gate
     closes_loop: Bool[np.ndarray, "consumed immediate"]  # the output arcs that lie on a loop
     always_drains: Bool[np.ndarray, "consumed immediate"]  # nothing else can hold it back
-    rounds: int  # the most transitions in a conflict set that can be limited in different ways
+    rounds: int  # the most different limits that the members of one conflict set can meet
     depth: int  # the longest chain of conflict sets, if there is no loop
 
 
@@ -52,7 +51,7 @@ def conflicts(wiring: Wiring) -> Conflicts:
     on_one_loop = _linked(feeds | same_set)
     closes_loop = (post > 0) & (pre @ on_one_loop > 0)
     same_gate = _linked(_overlap(tests | np.transpose([_gate_reads(wiring, r) for r in rules])))
-    is_higher = priority[None, :] > priority[:, None]
+    is_higher = wiring.yields_to
     is_plain = ~is_gated & [rule.law is None for rule in rules] & ((pre > 0).sum(axis=0) == 1)
     limits = [
         (priority[j], j if is_gated[j] else None, *(pre[:, j] > 0)) for j in range(len(rules))
@@ -76,9 +75,8 @@ def conflicts(wiring: Wiring) -> Conflicts:
 
 
 def _gate_reads(wiring: Wiring, rule: Rule) -> Bool[np.ndarray, " places"]:
-    places = wiring.names.places
-    read = {*names_in(rule.guard), *(places[place] for place, _ in rule.inhibitors)}
-    return np.array([name in read for name in places], bool)
+    read = [*wiring.places_in(rule.guard), *(place for place, _ in rule.inhibitors)]
+    return np.isin(np.arange(len(wiring.names.places)), read)
 
 
 def _overlap(columns: np.ndarray) -> Pairs:

@@ -76,6 +76,9 @@ class _Counting(ode.System):
         # A counter that was merely left alone would make the limit look like one of a continuum.
         return self._joined(flows, -y * jax.lax.stop_gradient(jnp.abs(flows).sum()))
 
+    def emptied(self, slopes: Array) -> Bool[Array, " places"] | bool:
+        return self.system.emptied(slopes[: -len(self.counters)])
+
     def admits(self, y: Marking) -> Bool[Array, ""]:
         return self.system.admits(y)
 

@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float
 from petrijax import ode
 from petrijax.fluid import counters
 from petrijax.fluid.conflicts import conflicts
-from petrijax.fluid.immediate import share
+from petrijax.fluid.immediate import share, throttle_overrun
 from petrijax.fluid.vanishing import tangible
 from petrijax.model import CompiledNet, Wiring
 from petrijax.model.boundedness import open_counters
+from petrijax.model.firing import invalid
 from petrijax.support.arithmetic import in_full_precision, rounding
 
 Marking = Float[Array, " places"]
@@ -23,12 +24,15 @@ Speeds = Float[Array, " transitions"]
 
 
 class ContinuousNet(ode.System):
-    """dm/dt = W x(m), where the net's rates are the maximal speeds."""
+    """dm/dt = W x(m), where the net's rates are the maximal speeds.
+
+    A timed transition has the infinite-server semantics of continuous nets, up to its `servers`.
+    """
 
     net: CompiledNet
-    # Places that nothing can ever fill. They are kept empty, or else a solver's error could seed a
-    # growth there, as of an epidemic with nobody infected.
-    is_dry: Bool[Array, " places"] | None = None
+    # Places that nothing can ever fill: an empty siphon. They are kept empty, or else a solver's
+    # error could seed a growth there, as of an epidemic with nobody infected.
+    stays_empty: Bool[Array, " places"] | None = None
     # Whether a solve must first let the immediate transitions fire, which takes a solve of its own.
     may_start_vanishing: bool = eqx.field(static=True, default=True)
     most_steps: Any = np.inf  # a search that tries many speeds gives up sooner on each
@@ -39,13 +43,11 @@ class ContinuousNet(ode.System):
 
     @property
     def amounts(self) -> Bool[np.ndarray, " places"]:
-        # What an immediate transition leaves in a place that it empties is only rounding error.
-        wiring = self.net.wiring
-        return wiring.incidence[:, wiring.is_immediate].min(axis=1, initial=0) >= 0
+        return np.ones(len(self.directions), bool)
 
     @property
     def seeds(self) -> Bool[np.ndarray, " places"]:
-        return ode.find_seeds(self.net.wiring) & self.amounts
+        return ode.find_seeds(self.net.wiring)
 
     @property
     def step_limit(self) -> Any:
@@ -56,7 +58,7 @@ class ContinuousNet(ode.System):
         return jnp.asarray(self.net.marking, float)
 
     def with_speeds(self, speeds: Speeds) -> "ContinuousNet":
-        return replace(self, net=replace(self.net, rates=speeds), is_dry=None)
+        return replace(self, net=replace(self.net, rates=speeds), stays_empty=None)
 
     @in_full_precision
     def flows(self, y: Marking) -> Float[Array, " transitions"]:
@@ -67,20 +69,19 @@ class ContinuousNet(ode.System):
 
     def timed_flows(self, y: Marking) -> Float[Array, " transitions"]:
         """The flows, with 0 for the immediate transitions."""
-        state = self.net.at(y, continuous=True)
-        flows = state.rates()
+        flows = self.net.at(y, continuous=True).rates()
         if not hazards(self.net.wiring).any():
             return flows
         # Inside a step a place may be overdrawn. Flows then go on smoothly, where they are defined.
-        flows = jnp.where((y < 0).any() & jnp.isnan(flows), 0, flows)
-        # A*(A - 1) dips below zero between two markings at which the transition cannot fire.
-        degrees = state.degrees()
-        flows = jnp.where((flows < 0) & (degrees >= 0) & (degrees < 1), 0, flows)
-        # So does A - 3 under the guard A >= 3, and its root is not even defined there.
-        return jnp.where(~(flows >= 0) & (state.gates() < 1), 0, flows)
+        return jnp.where((y < 0).any() & jnp.isnan(flows), 0, flows)
+
+    def emptied(self, slopes: Float[Array, "transitions places"]) -> Bool[Array, " places"] | bool:
+        wiring = self.net.wiring
+        drains = (wiring.incidence < 0) & wiring.is_immediate
+        return bool(wiring.immediate) and (drains & (slopes.T > 0)).any(axis=1)
 
     def project(self, y: Marking) -> Marking:
-        return jnp.maximum(y if self.is_dry is None else jnp.where(self.is_dry, 0, y), 0)
+        return jnp.maximum(y if self.stays_empty is None else jnp.where(self.stays_empty, 0, y), 0)
 
     def admits(self, y: Marking) -> Bool[Array, ""]:
         faults = self._immediate_faults(y).any()
@@ -89,15 +90,15 @@ class ContinuousNet(ode.System):
         return ~faults
 
     def switches(self, points: Float[Array, "3 places"], velocity: Marking) -> ode.Switches | None:
-        found, is_immediate = (
-            ode.find_switches(self.net, points, velocity),
-            self.net.wiring.is_immediate,
-        )
-        if found is None or not is_immediate.any():
+        found, wiring = ode.find_switches(self.net, points, velocity), self.net.wiring
+        if not wiring.immediate or not (found or conflicts(wiring).is_gated.any()):
             return found
+        found = found or ode.Switches(jnp.zeros(len(wiring.rules)), jnp.array(False), None)
+        equation, points = jax.lax.stop_gradient((self, points))
         # An immediate transition carries about as much as the timed ones bring it.
-        usual = jax.lax.stop_gradient(jnp.abs(self.timed_flows(points[0])).sum())
-        return found._replace(hidden=found.hidden * jnp.where(is_immediate, usual, 1))
+        usual = jnp.abs(equation.timed_flows(points[0])).sum()
+        hidden = found.hidden * jnp.where(wiring.is_immediate, usual, 1)
+        return found._replace(hidden=hidden, overrun=throttle_overrun(equation.net, points))
 
     @in_full_precision
     def limit(self, marking: Marking, known: ode.Outcome | None = None) -> ode.Outcome:
@@ -148,16 +149,20 @@ class ContinuousNet(ode.System):
         equation, wiring = jax.lax.stop_gradient(self), self.net.wiring
 
         def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            is_dry, _ = carry
-            may_flow = ~((wiring.pre > 0) & is_dry[:, None]).any(axis=0) & (equation.net.rates > 0)
+            stays_empty, _ = carry
+            may_flow = ~((wiring.pre > 0) & stays_empty[:, None]).any(axis=0) & (
+                equation.net.rates > 0
+            )
             if hazards(wiring).any():
                 # A hazard need not vanish with its input places; try it in some other marking.
-                may_flow |= equation.timed_flows(jnp.where(is_dry, 0, np.e)) != 0
-            is_filled = is_dry & ((wiring.incidence != 0) & may_flow[None, :]).any(axis=1)
-            return is_dry & ~is_filled, is_filled.any()
+                may_flow |= equation.timed_flows(jnp.where(stays_empty, 0, np.e)) != 0
+            is_filled = stays_empty & ((wiring.incidence != 0) & may_flow[None, :]).any(axis=1)
+            return stays_empty & ~is_filled, is_filled.any()
 
         start = marking <= 0, jnp.array(True)
-        return replace(self, is_dry=jax.lax.while_loop(lambda carry: carry[1], spread, start)[0])
+        return replace(
+            self, stays_empty=jax.lax.while_loop(lambda carry: carry[1], spread, start)[0]
+        )
 
     def _immediate_faults(self, y: Marking) -> Bool[Array, " faults"]:
         """Flags for bad weights, for transitions that never stop, and for unsolved loops."""
@@ -169,7 +174,7 @@ class ContinuousNet(ode.System):
         return jnp.concatenate([sharing.has_bad_weight, sharing.is_trapped, is_unsolved[None]])
 
     def _overdraws(self, y: Marking) -> Bool[Array, " transitions"]:
-        """Which transitions go on taking from a place that has run dry."""
+        """Which transitions go on taking from a place that is empty."""
         if not hazards(self.net.wiring).any():
             return jnp.zeros(len(self.net.rates), bool)
         change = jnp.asarray(self.directions, float) * self.flows(y)[None, :]
@@ -177,12 +182,12 @@ class ContinuousNet(ode.System):
         return hazards(self.net.wiring) & (is_overdrawn[:, None] & (change < 0)).any(axis=0)
 
     def _runs_backwards(self, y: Marking) -> Bool[Array, " transitions"]:
-        """Which hazards are negative by more than an error in the marking could explain."""
+        """Which hazards are invalid, by more than an error in the marking could explain."""
         if not hazards(self.net.wiring).any():
             return jnp.zeros(len(self.net.rates), bool)
         slopes = jnp.nan_to_num(jax.jacfwd(self.timed_flows)(y), posinf=0, neginf=0)
         margin = rounding() ** 0.5 * jnp.abs(slopes) @ (1 + jnp.abs(y))
-        return hazards(self.net.wiring) & (self.timed_flows(y) < -margin)
+        return hazards(self.net.wiring) & invalid(self.timed_flows(y), margin)
 
 
 def hazards(wiring: Wiring) -> Bool[np.ndarray, " transitions"]:

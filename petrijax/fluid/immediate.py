@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from petrijax.fluid.conflicts import Conflicts, conflicts
 from petrijax.model import CompiledNet
+from petrijax.model.firing import invalid
 from petrijax.ode.matrices import invert
 from petrijax.support.arithmetic import rounding
 
@@ -27,7 +28,7 @@ Supply = Float[Array, " consumed"]
 # A lower priority finds a shared gate closed for this many widths more. By then a higher one could
 # carry e**16 times the net's flow, so it is not waiting.
 _WIDTHS_A_RANK = 16
-_MOST_NEWTON_STEPS = 40  # random nets with loops took 8 at most
+_MOST_NEWTON_STEPS = 40  # each finds one more limit that binds, and a loop has few
 
 
 def _haste() -> float:
@@ -45,7 +46,11 @@ def _gate_width() -> float:
 
 
 def _loop_lag() -> float:
-    """The share of a loop's flow that waits in its places, so that a trap's flow is finite."""
+    """The share of a loop's flow that waits in its places, so that a trap's flow is finite.
+
+    It is about the root of the rounding: a loop that is left once in 1e5 rounds still holds next to
+    nothing, and a rounding error in it is still far from passing for a trap.
+    """
     return max(6e-8, 16 * rounding())
 
 
@@ -91,8 +96,9 @@ def share(
     weights = jnp.where(terms.weights > 0, terms.weights, 0)
     pace = _pace(net, marking, timed)
     # A place that never holds tokens needs no haste, which would only make the equation stiff.
+    # Its rounding errors need only fade faster than anything else does.
     is_always_empty = (subnet.always_drains & (weights > 0)[None, :]).any(axis=1)
-    waiting = jnp.where(is_always_empty, 1, _haste()) * pace * marking[subnet.consumed]
+    waiting = jnp.where(is_always_empty, 4, _haste()) * pace * marking[subnet.consumed]
     inflow = jnp.asarray(net.wiring.incidence[subnet.consumed], float) @ timed
     # A hazard that overdraws a place must be found out, not made up for by a backward flow.
     supply = waiting + jnp.where(inflow < -jnp.abs(waiting), -jnp.abs(waiting), inflow)
@@ -108,19 +114,43 @@ def share(
     is_fed = supply + jnp.asarray(subnet.post, float) @ flows > 0
     # Within a guard's ramp a weight may be negative, as P - 3 is under the guard P >= 3.
     is_enabled = (terms.gates >= 1) & (terms.openings > 0) & ~(~is_fed @ (subnet.pre > 0))
-    is_valid = (terms.weights >= -_gate_width() * weights.max()) & (terms.weights < jnp.inf)
+    is_invalid = invalid(terms.weights, _gate_width() * weights.max())
     return Sharing(
-        flows, flows > endless * (usual + jnp.minimum(moved, stock)), is_enabled & ~is_valid
+        flows, flows > endless * (usual + jnp.minimum(moved, stock)), is_enabled & is_invalid
     )
+
+
+def throttle_overrun(net: CompiledNet, points: Float[Array, "points places"]) -> Float[Array, ""]:
+    """How many times too far a step through these markings moves a gate that is nearly closed.
+
+    A throttle is narrower than a solver's tolerance, so its steps would hop over it for ever.
+    """
+    subnet = conflicts(net.wiring)
+    if not subnet.is_gated.any():
+        return jnp.zeros(())
+    openings = jax.vmap(lambda marking: terms_at(net, marking).openings)(points)
+    widths = jnp.maximum(jax.vmap(lambda each: _widths_open(subnet, each))(openings), 0)
+    least, most = widths.min(axis=0), widths.max(axis=0)
+    # The less there is to pass on, the nearer to 0 the throttle acts; so the limit is relative.
+    allowed = 0.5 * least + 16 * rounding() * (1 + jnp.abs(points).max()) / _gate_width()
+    return jnp.where(least < 2, (most - least) / allowed, 0).max()
+
+
+def _widths_open(subnet: Conflicts, openings: Immediate) -> Immediate:
+    return openings / _gate_width() - _WIDTHS_A_RANK * jnp.asarray(subnet.gate_rank, float)
 
 
 def _pace(net: CompiledNet, marking: Array, timed: Array) -> Float[Array, ""]:
     """The timed transitions' total rate for each token, which sets the unit of time."""
     kinds = np.array([rule.kind for rule in net.wiring.rules])
-    pace = jax.lax.stop_gradient(jnp.where(kinds == "rate", net.rates, 0).sum())
+    net, marking, timed = jax.lax.stop_gradient((net, marking, timed))
+    pace = jnp.where(kinds == "rate", net.rates, 0).sum()
     if "hazard" in kinds:
-        degrees = net.at(marking, continuous=True).degrees()
-        pace += jnp.where(kinds == "hazard", jnp.abs(timed) / (1 + jnp.abs(degrees)), 0).sum()
+        # Taken where no place has under a token, so that the pace does not fade with a trace.
+        state = net.at(jnp.maximum(marking, 1), continuous=True)
+        each = jnp.nan_to_num(jnp.abs(state.rates()), posinf=0) / state.degrees()
+        each += jnp.abs(timed) / (1 + state.degrees())
+        pace += jnp.where(kinds == "hazard", each, 0).sum()
     return jnp.where(pace > 0, pace, 1)
 
 
@@ -130,7 +160,7 @@ def _caps(
     """The most that each transition may carry: nothing at a closed gate, and soon the `ceiling`."""
     if not subnet.is_gated.any():
         return jnp.full_like(weights, ceiling)
-    widths = openings / _gate_width() - _WIDTHS_A_RANK * jnp.asarray(subnet.gate_rank, float)
+    widths = _widths_open(subnet, openings)
     heaviest = jnp.where(subnet.shares_gate, weights[None, :], 0).max(axis=1)
     # The exponent is bounded so that 32 bits do not overflow.
     growth = jnp.expm1(jnp.clip(widths, 0, 60)) * weights / jnp.where(heaviest > 0, heaviest, 1)
@@ -179,12 +209,22 @@ def _fill(subnet: Conflicts, supply: Supply, weights: Immediate, caps: Immediate
     """Progressive filling: each round fixes the flows whose limit is tighter than a rival's."""
     pre = jnp.asarray(subnet.pre, float)
 
+    is_limit = np.vstack([subnet.pre > 0, np.ones(len(weights), bool)])
+
     def fix_tightest(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         flows, is_open = carry
         competes = is_open & ~(subnet.yields_to & is_open[None, :]).any(axis=1)
         demand = pre @ jnp.where(competes, weights, 0)
-        levels = (supply - pre @ flows) / jnp.where(demand > 0, demand, 1)
-        level = jnp.where(subnet.pre > 0, levels[:, None], jnp.inf).min(axis=0, initial=jnp.inf)
+        # A place that is used up must leave exactly nothing, or its rounding error would flow on.
+        taken = pre @ flows
+        left = jnp.where(jnp.abs(supply - taken) < rounding() * jnp.abs(taken), 0, supply - taken)
+        levels = left / jnp.where(demand > 0, demand, 1)
+        # An index, unlike a minimum, takes no derivative along for every arc.
+        levels = jnp.append(levels, jnp.inf)
+        level = levels[
+            jnp.where(is_limit, jax.lax.stop_gradient(levels)[:, None], jnp.inf).argmin(0)
+        ]
+        level = jnp.where(subnet.pre.any(axis=0), level, jnp.inf)
         is_capped = ~(weights * level < caps)
         offers = jnp.where(is_capped, caps, weights * jnp.where(is_capped, 0, level))
         level = jnp.where(is_capped & subnet.is_gated, caps / weights, level)

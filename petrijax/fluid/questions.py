@@ -37,11 +37,26 @@ def steady(
 ) -> FluidResult:
     """The limit of the continuous net from its initial marking.
 
-    `speeds` are the transitions' maximal speeds, as a vector or for some of them by name; the
-    default is their rates. A hazard's speed is a factor on it. For speeds that change, give a row
-    for each phase, and the `switch_times` between the phases.
+    A place that only counts, and is filled for ever, is infinite there.
 
-    A net that never settles raises `AnalysisError`, or gives NaN with `throw=False`.
+    Args:
+        net: A net without fluid places.
+        speeds: The transitions' maximal speeds, as a vector or for some of them by name; by default
+            their rates. A hazard's speed is a factor on it, and an immediate transition's is its
+            weight. For speeds that change, give a row for each phase.
+        switch_times: The times between the phases. The last phase goes on for ever.
+        throw: Whether a net that never settles, or a gradient that is not finite, raises
+            `AnalysisError`, or else gives NaN.
+
+    Returns:
+        The marking, each transition's flow and each measure, by name.
+
+    Example:
+        >>> net = pj.example("julvez")
+        >>> print(f"{pj.fluid.steady(net)['T1']:.4f}")
+        0.5357
+        >>> print(f"{pj.fluid.steady(net, speeds=2 * net.rates)['T1']:.4f}")
+        1.0714
     """
     equation = continuous_net(net, throw=throw)
     schedule = read_schedule(equation.net, speeds, switch_times, throw=throw)
@@ -53,7 +68,24 @@ def steady(
 def transient(
     net: Net, times: Any, speeds: Any = None, *, switch_times: Any = None, throw: bool = True
 ) -> FluidResult:
-    """The continuous net at each of `times`. The other arguments are those of `steady`."""
+    """The continuous net at given times.
+
+    Args:
+        net: A net without fluid places.
+        times: Times that are not negative, in any order. At time 0 the immediate transitions have
+            fired already.
+        speeds: The transitions' maximal speeds; see `steady`.
+        switch_times: The times between the phases, if `speeds` has a row for each.
+        throw: Whether a failure raises `AnalysisError`, or else gives NaN.
+
+    Returns:
+        What `steady` does, with time along the first axis.
+
+    Example:
+        >>> result = pj.fluid.transient(pj.example("julvez"), [0.1, 1, 10, 1000])
+        >>> print(result["P1"][1:].round(2))
+        [1.15 0.54 0.54]
+    """
     equation = continuous_net(net, throw=throw)
     schedule = read_schedule(equation.net, speeds, switch_times, throw=throw)
     times = jnp.asarray(check_times(times))
@@ -63,6 +95,7 @@ def transient(
 
 
 def continuous_net(net: Net, *, throw: bool = True) -> ContinuousNet:
+    """The net's differential equation, unless it has a feature with no continuous meaning."""
     check_continuous(net.wiring)
     compiled = net.compile(throw=throw)
     return ContinuousNet(compiled, may_start_vanishing=may_start_vanishing(compiled))
@@ -77,7 +110,10 @@ def result_at(equation: ContinuousNet, marking: Marking) -> FluidResult:
     if measures_reading(net.wiring, open_counters(net.wiring)).any():
         limits = limits_of_measures(net, marking, None, is_endless)
         measures = jnp.where(measures_reading(net.wiring, is_endless), limits, measures)
-    return FluidResult(equation.net.names, marking, equation.flows(marking), measures)
+    flows = equation.flows(marking)
+    if net.wiring.immediate:  # What a higher priority leaves over may be a rounding below zero.
+        flows -= jax.lax.stop_gradient(jnp.minimum(flows, 0) * net.wiring.is_immediate)
+    return FluidResult(net.names, marking, flows, measures)
 
 
 @jit_with_options

@@ -24,7 +24,7 @@ def may_start_vanishing(net: CompiledNet) -> bool:
     rules = [wiring.rules[index] for index in wiring.immediate]
     if is_traced(net.params):
         rules = [rule._replace(guard=None) for rule in rules]
-    # Half of what an arc takes is enough for a continuous firing.
+    # Any part of what an arc takes is enough for a continuous firing.
     rules = [rule._replace(inputs=tuple((place, 1) for place, _ in rule.inputs)) for rule in rules]
     return any(known.enabled(rule) for rule in rules)
 
@@ -49,9 +49,8 @@ class _ImmediatesAlone(ode.System):
         wiring, terms = self.net.wiring, terms_at(self.net, y)
         is_input = wiring.pre[:, wiring.is_immediate] > 0
         busy = jnp.where(is_input, y[:, None], 1).min(axis=0, initial=1)
-        priority = np.array([wiring.rules[index].priority for index in wiring.immediate])
         claims = jnp.where(terms.weights > 0, jnp.minimum(busy, terms.openings), 0)
-        outranking = jnp.where(priority[None, :] > priority[:, None], claims[None, :], 0)
+        outranking = jnp.where(wiring.yields_to, claims[None, :], 0)
         # A lower priority waits until the higher ones have all but finished.
         turn = jnp.maximum(1 - outranking.max(axis=1) / rounding() ** 0.5, 0)
         return jnp.where(terms.weights > 0, terms.weights, 0) * terms.gates * busy * turn

@@ -120,8 +120,8 @@ def write(net: Net) -> str:
                     _add_label(arc, "arctype", "inhibitor")
     if restricted := [t.name for t in net.declaration.transitions if t.guard or t.kind == "weight"]:
         warnings.warn(
-            "only petrijax reads guards and priorities from PNML, so other tools may fire "
-            f"more freely around {listing(restricted)}",
+            "only petrijax reads guards, capacities and priorities as it writes them to PNML, so "
+            f"other tools may fire more freely around {listing(restricted)}",
             stacklevel=3,
         )
     return markup.write(root)

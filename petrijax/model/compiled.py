@@ -117,12 +117,10 @@ class State:
         if rule.kind == "weight":
             return self._float(0)
         is_gated = self.continuous and bool(rule.inhibitors or rule.guard)
-        if rule.kind == "hazard" and is_gated:
-            gate = self.gate(rule)
-            return gate * self._law(rule, gate > 0)
+        if rule.kind == "hazard" and self.continuous:
+            return self._continuous_hazard(rule, is_gated)
         if rule.kind == "hazard":
-            # A continuous flow cut off at an empty place would not be differentiable there.
-            return self._law(rule, True if self.continuous else self.enabled(rule))
+            return self._law(rule, self.enabled(rule))
         busy = self._float(self.degree(rule))
         if rule.has_servers:
             busy = self.xp.minimum(busy, self._entry(self.net.servers, rule))
@@ -222,6 +220,15 @@ class State:
         if self.continuous:
             return tokens / self._float(self._column(weight))
         return tokens // self._like(tokens, weight)
+
+    def _continuous_hazard(self, rule: Rule, is_gated: bool) -> Float[Array, "..."]:
+        """It is not cut off at an empty input place, where it would then have no derivative."""
+        gate, degree = self.gate(rule), self.degree(rule)
+        flow = gate * self._law(rule, gate > 0) if is_gated else self._law(rule, True)
+        # A*(A - 1) dips below zero between two markings at which the transition cannot fire.
+        flow = self.xp.where((flow < 0) & (degree >= 0) & (degree < 1), 0, flow)
+        # So does A - 3 under the guard A >= 3, and its root is not even defined there.
+        return self.xp.where(~(flow >= 0) & (gate < 1), 0, flow) if is_gated else flow
 
     def _ramps(self, rule: Rule) -> list[Float[Array, "..."]]:
         rooms = [self._float(self._column(most)) - self.marking[p] for p, most in rule.inhibitors]

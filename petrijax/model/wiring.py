@@ -111,6 +111,12 @@ class Wiring(Static):
         return np.array([rule.kind == "weight" for rule in self.rules], bool)
 
     @cached_property
+    def yields_to(self) -> Bool[np.ndarray, "immediate immediate"]:
+        """For each pair of immediate transitions, whether the second has the higher priority."""
+        priority = np.array([self.rules[index].priority for index in self.immediate])
+        return priority[None, :] > priority[:, None]
+
+    @cached_property
     def free_places(self) -> tuple[int, ...]:
         """Places that determine all the others through the conservation laws."""
         return independent_rows(self.incidence)

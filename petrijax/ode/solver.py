@@ -120,6 +120,8 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
             error += length * (jnp.abs(directions) @ switches.hidden)
             at_a_jump = jnp.maximum(allowed, _AT_A_JUMP * (1 + jnp.abs(start)))
             allowed = jnp.where(switches.is_located, at_a_jump, allowed)
+            # The controller takes the fifth root of an error.
+            error = jnp.maximum(error, allowed * jnp.minimum(switches.overrun, 1e3) ** 5)
             y1 += _saltation(fixed, flows, jax.lax.stop_gradient(y1), switches)
 
         projected = fixed.project(jax.lax.stop_gradient(y1))

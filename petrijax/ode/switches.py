@@ -30,6 +30,7 @@ class Switches(NamedTuple):
     is_located: Bool[Array, ""]  # whether it holds a jump that rounding lets no step get closer to
     # Zero, with the derivative of the time of a jump in the step; None if the flows cannot jump.
     delay: Float[Array, ""] | None
+    overrun: Float[Array, ""] | float = 0.0  # the step is too long by this factor, if it is over 1
 
 
 def find_switches(

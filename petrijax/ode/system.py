@@ -61,6 +61,10 @@ class System(eqx.Module):
         """The most steps in which to seek a limit. Unlike `max_steps`, it is not compiled in."""
         return np.inf
 
+    def emptied(self, slopes: Slopes) -> Bool[Array, " state"] | bool:
+        """The `amounts` that count as 0 where the flows have these slopes, whatever is left."""
+        return False
+
     def admits(self, y: State) -> Bool[Array, ""]:
         """Whether `y` is a meaningful state. Solving stops where it is not."""
         return jnp.array(True)

@@ -59,10 +59,11 @@ def small_amounts(
     is_running_out = -velocity > 1.1 * own_slope * y + noise
     least = jnp.where(system.seeds, underflow(), max(_NEGLIGIBLE, underflow()))
     is_present = (y > least) | ((y == 0) & (velocity > 0) & system.seeds)
-    is_followed = is_wanted & is_present & ~is_running_out
+    counts = jnp.logical_not(system.emptied(slopes))
+    is_followed = is_wanted & counts & is_present & ~is_running_out
     # The largest column sum of their Jacobian, whose other entries are not negative, bounds the
     # real parts of its eigenvalues.
-    is_trace = system.seeds & (y < FLOOR)
+    is_trace = system.seeds & counts & (y < FLOOR)
     growth = jnp.where(is_trace, jnp.where(is_trace, 1.0, 0.0) @ directions @ slopes, 0).max(
         initial=0
     )

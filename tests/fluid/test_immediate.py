@@ -42,7 +42,7 @@ CHOICE = {"go": 1, "left": 1, "right": 3, "lb": 1, "rb": 3}
 JOIN = {"ask": 1, "seize": 1, "done": 1}
 
 LOOPS = pj.loads("""
-places = { A = 4, B = 0, Out = 0, Stock = 5, Shelf = 0, Spill = 0 }
+places = { A = 4, B = 0, Out = 0, Stock = 5, Shelf = 0, Spill = 0, Heap = 0, Bins = 2 }
 [transitions]
 on = { arcs = "A -> B", weight = 1 }
 again = { arcs = "B -> A", weight = 9 }
@@ -51,6 +51,8 @@ back = { arcs = "Out -> A", rate = 1 }
 shelve = { arcs = "Stock -> Shelf", inhibit = "2 Shelf", weight = 1, priority = 2 }
 spill = { arcs = "Stock -> Spill", weight = 1 }
 sell = { arcs = "Shelf ->", rate = 1 }
+sweep = { arcs = "Spill -> Heap", rate = 0 }
+pack = { arcs = "Heap + Bins ->", weight = 1 }
 """)
 
 
@@ -83,27 +85,17 @@ def test_steady_states_in_any_time_unit(speeds, expected, unit):
     assert result["Free"] + result["Busy"] == pytest.approx(2, rel=1e-12)
 
 
-def test_a_join_changes_the_input_that_it_empties():
-    # Until the servers run out at t = -log(0.8), nobody waits.
-    times = np.array([0, 0.2, 0.25, 3])
-    result = pj.fluid.transient(CHAINS, times, only(CHAINS, ask=1, seize=1))
-    asked = -10 * np.expm1(-times)
-    assert_allclose(result["Wait"], np.maximum(asked - 2, 0), rtol=1e-7, atol=1e-12)
-    assert_allclose(result["seize"], np.where(asked < 2, 10 - asked, 0), rtol=1e-7, atol=1e-9)
+def test_the_gradient_by_a_weight():
+    def mean_rework(scrap):  # The machine never stops, so 0.3 rework = scrap.
+        return pj.fluid.steady(pj.example("rework").with_params(scrap=scrap))["rework"]
 
-
-def test_the_gradient_by_weights_and_rates():
-    gradient = jax.grad(lambda v: pj.fluid.steady(CHAINS, v)["Idle"])(only(CHAINS, **CHOICE))
-    # Idle = 10 / (1 + go (left / lb + right / rb) / (left + right))
-    by_name = dict(zip(CHAINS.transitions, gradient, strict=True))
-    found = [by_name[name] for name in ("go", "left", "right", "lb")]
-    assert_allclose(found, np.array([1 / 2, 1 / 8, -1 / 24, -1 / 4]) * -10 / 1.5**2)
+    assert jax.grad(mean_rework)(0.1) == pytest.approx(1 / 0.3)
 
 
 def test_a_vanishing_start_and_a_loop():
     result = pj.fluid.transient(LOOPS, [0, 1])
-    assert_allclose(result.marking[0], [0, 0, 4, 0, 2, 3], atol=1e-6)
-    assert_allclose(result.marking[1], [0, 0, 4, 0, 2 / np.e, 3], atol=1e-6)
+    assert_allclose(result.marking[0], [0, 0, 4, 0, 2, 3, 0, 2], atol=1e-6)
+    assert_allclose(result.marking[1], [0, 0, 4, 0, 2 / np.e, 3, 0, 2], atol=1e-6)
     assert_allclose(result.throughput[:, :4], [[40, 36, 4, 4]] * 2, rtol=1e-5)
 
 
@@ -112,6 +104,14 @@ def test_a_gate_lets_tokens_through_as_it_opens():
     assert_allclose(result["Stock"], [1, 0], atol=1e-6)
     assert_allclose(result["Shelf"], [2, 2 / np.e], rtol=1e-6)
     assert_allclose(result["shelve"], [2, 0], atol=1e-6)
+
+
+def test_a_join_changes_the_input_that_it_empties():
+    # Until the two bins are full, at t = log(3), no spill waits.
+    result = pj.fluid.transient(LOOPS, [1, 1.2], {"sweep": 1})
+    swept = -3 * np.expm1(-result.times)
+    assert_allclose(result["Heap"], [0, swept[1] - 2], rtol=1e-6, atol=1e-12)
+    assert_allclose(result["pack"], [3 - swept[0], 0], rtol=1e-6, atol=1e-9)
 
 
 def test_a_timeless_trap_is_named():

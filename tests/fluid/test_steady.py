@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import petrijax as pj
+from petrijax.model import check_continuous
 from tests.fluid.nets import HAZARDS, RATES, only, scipy_markings
 from tests.support import REFERENCE, example_of, label, random_net
 
@@ -111,7 +114,7 @@ def test_hazards_at_the_edge_of_their_domain(speeds, name, value):
     [
         (RATES, {"arrive": 5, "serve": 2}, "'Q' grows without bound"),
         (RATES, {"split": 1e-6}, "'A' grows without bound"),
-        (HAZARDS, {"infect": 1, "recover": 1, "breed": 1}, "never settles: it oscillates"),
+        (HAZARDS, {"infect": 1, "recover": 1, "breed": 1}, "oscillates, most of all in place"),
         (HAZARDS, {"drain": 1}, "'drain' does not vanish as place 'I' empties"),
         (HAZARDS, {"leak": 1, "top_up": 1}, "'top_up' is negative"),
     ],
@@ -120,6 +123,12 @@ def test_no_answer(net, speeds, message):
     with pytest.raises(pj.AnalysisError, match=message):
         pj.fluid.steady(net, only(net, **speeds))
     assert np.isnan(pj.fluid.steady(net, only(net, **speeds), throw=False).marking).all()
+
+
+def test_an_unknown_kind_of_transition_is_refused():
+    rules = [rule._replace(kind="delay") for rule in JULVEZ.wiring.rules]
+    with pytest.raises(pj.AnalysisError, match="'T1' has a delay"):
+        check_continuous(replace(JULVEZ.wiring, rules=tuple(rules)))
 
 
 def test_fluid_places_have_no_continuous_meaning():

@@ -71,12 +71,17 @@ def test_a_failure_raises_under_jit():
         julvez_jacobian(np.array([-1.0, 1, 1, 1])).block_until_ready()
 
 
-def test_compiled_code_can_be_cached():
+def test_compiled_code_can_be_cached_and_keeps_its_precision_on_a_gpu():
     def both(speeds):
         steady = pj.fluid.steady(JULVEZ, speeds, throw=False)
         return steady, pj.fluid.transient(JULVEZ, [0, 1, 2, 3], speeds, throw=False)
 
-    assert "callback" not in jax.jit(both).lower(JULVEZ.rates).as_text()
+    text = jax.jit(both).lower(JULVEZ.rates).as_text()
+    assert "callback" not in text
+    derivative = julvez_jacobian.lower(np.ones(4)).as_text()
+    products = re.findall(r"dot_general.*", text + derivative)
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
 def test_no_lapack_call_is_batched():
