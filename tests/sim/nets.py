@@ -78,5 +78,6 @@ def assert_one_function(net, folder):
 
     simulate(1)
     short, long = (launches(partial(simulate, time), folder / str(time)) for time in (1, 100))
-    assert short["jit_one_function_"] == 3  # the warm-up, and each half of the horizon
+    # It runs for the warm-up and each half of the horizon. Newer XLA puts all three in one call.
+    assert short["jit_one_function_"] == 3 or (short["call"] and not short["while"])
     assert long == short
