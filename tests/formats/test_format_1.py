@@ -14,7 +14,7 @@ FOLDER = DATA / "format-1"
 
 
 def test_the_files_use_every_table():
-    used = {table for path in FOLDER.iterdir() for table in pj.load(path).to_dict()}
+    used = {table for path in FOLDER.glob("*.toml") for table in pj.load(path).to_dict()}
     assert used == {"name", "about", *TABLES}
 
 
