@@ -63,7 +63,7 @@ class Descent:
             else:
                 point = (point + self.best) / 2
 
-    def polish(self, xtol: float = 1e-12) -> None:
+    def polish(self, xtol: float = 1e-12, steps: int = _POLISHING_STEPS) -> None:
         """Go on from the best point with a trust region, which is far faster near the end."""
         origin, jacobians = self.best, list[np.ndarray]()
 
@@ -81,7 +81,7 @@ class Descent:
                 ftol=1e-6,
                 xtol=xtol,
                 gtol=None,
-                max_nfev=_POLISHING_STEPS,
+                max_nfev=min(steps, _POLISHING_STEPS),
             )
 
     def _evaluate(self, point: Point) -> tuple[np.ndarray, np.ndarray]:

@@ -25,6 +25,11 @@ class Miss(NamedTuple):
     def is_poor(self) -> bool:
         return not self.error <= GOOD + self.noise
 
+    @property
+    def beyond_noise(self) -> float:
+        """What is left of the error without the noise, which averages 0.8 standard errors."""
+        return max(self.error**2 - (0.8 * self.noise / _NOISE_MARGIN) ** 2, 0) ** 0.5
+
     def warning(self, subject: str, advice: str) -> str:
         return f"{subject} {percent(self.error)} off: {self.worst}. {advice}"
 
@@ -84,7 +89,8 @@ def miss(net: Net, result: Any, target: Any, whose: str = "the target") -> Miss:
 def worst_of(misses: list[Miss]) -> Miss:
     """The largest error, with the words and the verdict of the miss that is least explained."""
     error, worst = max(each.error for each in misses), max(misses, key=lambda m: m.error - m.noise)
-    return Miss(error, worst.noise + error - worst.error, worst.worst)
+    explained = error - worst.error if np.isfinite(error) else 0
+    return Miss(error, worst.noise + explained, worst.worst)
 
 
 def compare(

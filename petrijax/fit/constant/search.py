@@ -9,12 +9,14 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from petrijax import fluid
 from petrijax.errors import AnalysisError
 from petrijax.fit.constant.objective import Settling, Tracking, scaled
 from petrijax.fit.constant.obstacles import obstacle
 from petrijax.fit.constant.result import Fit
 from petrijax.fit.constant.target import LEARN_FLOWS, Target, read_target
 from petrijax.fit.descent import Descent, check_count, check_optimizer
+from petrijax.fit.quality import GOOD, miss
 from petrijax.fluid.schedule import Schedule, read_schedule
 from petrijax.model import Net
 from petrijax.results import Result
@@ -31,9 +33,10 @@ _PATIENCE = 20
 _STEP_PATIENCE = (
     4  # the same, for the solver's steps: a net that never settles uses all it is given
 )
-# The solver's steps times the net's places and transitions, after which no new start is tried.
+# The solver's steps times the net's places and transitions, that a search may spend.
 # It is some ten seconds' work, and five times what all the starts take on the Júlvez net.
 _MOST_WORK = 2e6
+_FEWEST_SOLVES = 12  # from a start, however costly they are
 _PHASE_LENGTH = 5  # in typical time constants
 
 
@@ -131,7 +134,7 @@ class _Search:
 
     def __init__(self, aim: Target, start: Any, optimizer: Any, steps: int | None) -> None:
         self.aim, self.polishes = aim, optimizer is None
-        self.steps = steps or (_ADAM_STEPS if optimizer is None else _OWN_OPTIMISER_STEPS)
+        self.steps = steps or (None if optimizer is None else _OWN_OPTIMISER_STEPS)
         self.optimizer = _ADAM if optimizer is None else optimizer
         self.closed_form = aim.closed_form()
         self.start = None
@@ -189,14 +192,17 @@ class _Search:
         return _PHASE_LENGTH / np.median(self._paces()) * np.arange(1, phases)
 
     def _closed_form_if_enough(self) -> _Found | None:
-        """With immediate transitions, slopes take many seconds to compile, so try without first."""
-        is_default = self.start is None and self.polishes and self.aim.times is None
-        if not (is_default and self.aim.net.wiring.immediate) or self.obstacle:
+        """Where descent would take many seconds, the closed form will do if it is close."""
+        aim, schedule = self.aim, _constant(self.closed_form)
+        if self.start is not None or not self.polishes or aim.times is not None or self.obstacle:
             return None
-        schedule = _constant(self.closed_form)
-        loss = float(np.sum(self.settling.settle(schedule)[0] ** 2))
-        found = _Found(loss, schedule, [loss])
-        return found if self.has_reached(found) else None
+        errors, outcome = self.settling.settle(schedule)
+        is_costly = int(outcome.steps) * len(errors) * 100 > _MOST_WORK  # type: ignore[arg-type]
+        # With immediate transitions it is the compiling of the slopes that costs.
+        if not ((is_costly or aim.net.wiring.immediate) and np.isfinite(errors).all()):
+            return None
+        error = miss(aim.net, fluid.steady(aim.net, self.closed_form), aim.given).error
+        return _Found(errors @ errors, schedule, [errors @ errors]) if error < GOOD / 2 else None
 
     def _paces(self) -> Float[np.ndarray, " flowing"]:
         """The inverse time constants of the transitions that flow in the target."""
@@ -238,9 +244,11 @@ class _Search:
         descent = Descent(objective, np.log(low), np.log(high))
         if descent.loss == np.inf:
             return None
-        descent.follow(self.optimizer, self.steps, goal=self.aim.noise if self.polishes else 0)
+        affordable = max(int(_MOST_WORK / max(self.work_a_solve, 1)), _FEWEST_SOLVES)
+        steps = self.steps or min(_ADAM_STEPS, affordable // 3)
+        descent.follow(self.optimizer, steps, goal=self.aim.noise if self.polishes else 0)
         if self.polishes and descent.loss > 0:
-            descent.polish()
+            descent.polish(steps=affordable)
         self.work += len(descent.history) * self.work_a_solve
         schedule = scaled(objective.origin, descent.best)
         is_steady = self.aim.times is None

@@ -20,6 +20,7 @@ from petrijax.support.compiling import jit_with_options
 
 # A learned net that settles takes some hundreds of steps, and one that does not should say so soon.
 _MOST_STEPS = 4000
+_TRACE = 1e-12  # the tokens at which places that empty for good are cleared, so that the net rests
 _TIMES_AT_ONCE = 32  # times are padded to a multiple of it, so that like grids share compiled code
 
 
@@ -45,7 +46,8 @@ class LearnedNet(ode.System):
         return self.law.flows(self.net, y, self.shares)
 
     def project(self, y: Marking) -> Marking:
-        return jnp.maximum(y, 0)
+        y, spent = jnp.maximum(y, 0), self.law.scales.spent
+        return jnp.where((spent > 0) & ((y * spent).sum() < _TRACE), 0, y)
 
     def result_at(self, y: Marking) -> Result:
         shown = jnp.where(self._is_endless, jnp.inf, y)

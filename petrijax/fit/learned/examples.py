@@ -14,7 +14,7 @@ from petrijax.model import Net
 from petrijax.model.tunables import with_values
 
 # An immediate transition has a flow even while its input is empty. So its input is taken to hold
-# tokens for a moment, or at its usual flow this share of its usual contents if that is more.
+# tokens for a moment, or at its largest flow this share of its usual contents if that is more.
 _HELD_SHARE = 0.01
 _FEW_TOKENS = 0.3  # or this share of a place's usual contents, if those are under one token
 _LEAST_SPREAD = 0.1  # of a feature, as a share of its size; a smaller one is mostly noise
@@ -51,7 +51,8 @@ def tabulate(net: Net, ranges: Ranges, runs: list[Run]) -> tuple[Examples, Scale
     table = table._replace(marking=np.where(is_endless, 0, table.marking))
 
     empties = _are_zero_in_the_end(table, table.marking) & ~is_endless
-    fades = _are_zero_in_the_end(table, table.throughput) & ~net.pre[empties].any(axis=0)
+    stops = _are_zero_in_the_end(table, table.throughput)
+    fades = stops & ~net.pre[empties].any(axis=0)
     starts = [with_values(net, named(ranges, run.values.tolist())).marking for run in runs]
     openings = np.array([run.transient.marking[0] for run in runs]) - starts
     return _with_held_tokens(net, table), Scales(
@@ -59,6 +60,7 @@ def tabulate(net: Net, ranges: Ranges, runs: list[Run]) -> tuple[Examples, Scale
         usual=table.throughput.mean(axis=0),
         factor=np.ones(len(net.transitions)),  # type: ignore[arg-type]
         empties=1.0 * empties,
+        spent=1.0 * (empties & ~net.post[:, ~stops].any(axis=1)),
         fades=1.0 * fades,
         remaining=_remaining(table, runs, fades),  # type: ignore[arg-type]
         **_measure_scales(net, table.measures),
@@ -74,9 +76,9 @@ def _balanced(net: Net, steady: Any) -> np.ndarray:
 
 def _with_held_tokens(net: Net, table: Examples) -> Examples:
     outflow = table.throughput @ (net.pre * net.wiring.is_immediate).T
-    usual = outflow.mean(axis=0)
+    largest = outflow.max(axis=0)
     held = _HELD_SHARE * table.marking.mean(axis=0)
-    stays = np.divide(held, usual, out=np.zeros_like(held), where=usual > 0)
+    stays = np.divide(held, largest, out=np.zeros_like(held), where=largest > 0)
     stays = np.maximum(stays, moment(table.throughput.mean(axis=0)))
     return table._replace(marking=np.maximum(table.marking, stays * outflow))
 

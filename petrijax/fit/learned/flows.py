@@ -18,7 +18,7 @@ from petrijax.fit.learned.runs import Run, repeated_runs, scattered_runs
 from petrijax.fit.learned.sources import SOURCES
 from petrijax.fit.learned.training import train
 from petrijax.fit.learned.validation import Validation, validate
-from petrijax.fit.quality import check_target, percent
+from petrijax.fit.quality import GOOD, check_target, percent
 from petrijax.model import Net, check_continuous, check_times
 from petrijax.model.checks import check_values
 from petrijax.model.tunables import current_values, with_real_tokens, with_values
@@ -28,9 +28,9 @@ from petrijax.support.progress import progress
 from petrijax.support.tables import Table
 from petrijax.surrogate import Surrogate
 
-# The penalties on the weights, tried in turn until the net settles where it was trained to. A
-# larger one keeps the law nearer to its stable baseline, but fits the transient less well.
-_DECAYS = 1e-5, 3e-4, 1e-2
+# The penalties on the weights. A larger one fits the simulated paths less well, but keeps the law
+# nearer to its stable baseline, where a small one may let the ODE stray from those paths.
+_DECAYS = 1e-5, 1e-4, 1e-3, 1e-2
 
 
 class LearnedFit(Surrogate):
@@ -170,15 +170,18 @@ def flows(
         source = SOURCES[engine](net, ranges, generator, span, target, options)
         runs, held_out = scattered_runs(source, points, report) if ranges else repeated_runs(source)
         endless = [] if span else np.flatnonzero(np.isinf(runs[0].steady.marking)).tolist()  # type: ignore[union-attr]
-        tried: list[tuple[Validation, LearnedFit]] = []
-        for decay in _DECAYS:
+        drifts: list[float] = []
+        for decay in _DECAYS if optimizer is None else _DECAYS[1:2]:
             law = train(net, ranges, runs, optimizer, steps, decay, generator, report)
-            fit = LearnedFit(law, span=span, net=net, _ranges=ranges, _endless=tuple(endless))
+            tried = LearnedFit(law, span=span, net=net, _ranges=ranges, _endless=tuple(endless))
             report(note="checking")
-            tried.append((_validate(fit, runs[-len(held_out) :]), fit))
-            if tried[-1][0].is_sound or optimizer is not None:
+            # On runs of the training, so that the choice leaves the others held out.
+            drifts.append(_validate(tried, runs[-len(held_out) :]).drift)
+            is_best = drifts[-1] == min(drifts)
+            if is_best:
+                fit = tried
+            if min(drifts) < (GOOD if is_best else 2 * GOOD):
                 break
-        _, fit = min(tried, key=lambda pair: pair[0].error)
         found = _validate(fit, held_out)
     for doubt in found.doubts:
         warn(doubt)

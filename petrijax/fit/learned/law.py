@@ -52,6 +52,7 @@ class Scales(NamedTuple):
     usual: Flows
     factor: Flows  # on the baseline; 0 for a transition that never fires
     empties: Marking  # 1 for a place that is empty in the long run
+    spent: Marking  # 1 for one of those through which nothing flows then, unlike a vanishing place
     # Some transitions stop for good though their inputs are marked on average, as in a net with
     # several deadlocks. They fade with their remaining firings, which are taken to be linear in
     # the marking, 1 and the shares.

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from petrijax.fit.learned.law import measure_kinds
 from petrijax.fit.learned.ranges import Ranges, where
 from petrijax.fit.learned.runs import Run
-from petrijax.fit.quality import GOOD, Miss, compare, miss, worst_of
+from petrijax.fit.quality import Miss, compare, miss, worst_of
 from petrijax.model import Net
 from petrijax.results import Result
 from petrijax.support.threads import in_threads
@@ -21,21 +22,25 @@ class Validation(NamedTuple):
     error: float
     transient_error: float
     doubts: tuple[str, ...]
-    is_sound: bool  # whether the net settles where it should, so that no other law need be tried
+    drift: float  # the error beyond noise, in the steady state or else in the marking over time
 
 
 def validate(
     net: Net, ranges: Ranges, runs: list[Run], predict: Callable[[Run, Any], Result]
 ) -> Validation:
     """The mean errors over the runs. `predict(run, times)` is NaN where the net has no answer."""
-    overall, over_time, in_measures = [], [], []
+    overall, over_time, in_measures, drifts = [], [], [], []
     for run in runs:
         whose = f"simulation{where(ranges, run.values)}"
+        # At time 0 itself an immediate transition has yet to get tokens to pass on.
+        later = jax.tree.map(lambda leaf: leaf[1:] if np.ndim(leaf) else leaf, run.transient)
+        questions = [later.times, *[None] * (run.steady is not None)]
         # A thread for each question, so that they compile side by side.
-        questions = [run.transient.times, *[None] * (run.steady is not None)]
         answers = list(in_threads(partial(predict, run), questions, "Checking"))
-        got, wanted = answers[0], run.transient
+        got, wanted = answers[0], later
         over_time.append(miss(net, got, wanted, whose))
+        noise = 0 if wanted.stderr is None else wanted.stderr.marking
+        drifts.append(compare(net.places, got.marking, wanted.marking, noise, None, whose))
         parts = [over_time[-1]] * (run.steady is None or not run.steady.throughput.any())
         if run.steady is not None:
             got, wanted = answers[1], run.steady
@@ -53,8 +58,8 @@ def validate(
         doubts.append(transient.warning("The learned net's transient is", advice))
     if measures.error > _ROUGH + measures.noise and not main.is_poor:
         doubts.append(measures.warning("A learned measure is", advice))
-    is_sound = main.error <= 2 * GOOD + main.noise
-    return Validation(main.error, transient.error, tuple(doubts), is_sound)
+    drift = max(main.beyond_noise, _mean(drifts).beyond_noise)
+    return Validation(main.error, transient.error, tuple(doubts), drift)
 
 
 def _in_measures(net: Net, got: Result, wanted: Result, whose: str) -> Miss:
