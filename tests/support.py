@@ -16,6 +16,11 @@ REFERENCE = json.loads((DATA / "reference.json").read_text(encoding="utf-8"))
 CASES = tomllib.loads((DATA / "cases.toml").read_text(encoding="utf-8"))["case"]
 
 
+def cases(name):
+    """The small nets, with their right answers, in one file of data/cases."""
+    return tomllib.loads((DATA / "cases" / f"{name}.toml").read_text(encoding="utf-8"))["case"]
+
+
 def example_of(entry):
     """The net that an entry of REFERENCE is about."""
     return pj.example(entry["model"], **entry["params"])

@@ -8,7 +8,7 @@ from petrijax.model.arguments import (
     one_number,
     vector_by_name,
 )
-from petrijax.model.checks import check_continuous, check_kinds
+from petrijax.model.checks import check_continuous, check_kinds, check_stationary
 from petrijax.model.compiled import CompiledNet, State
 from petrijax.model.declaration import Names
 from petrijax.model.net import Net
@@ -24,6 +24,7 @@ __all__ = [
     "check_continuous",
     "check_devices",
     "check_kinds",
+    "check_stationary",
     "check_times",
     "checked_names",
     "float_array",

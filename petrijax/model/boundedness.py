@@ -20,7 +20,7 @@ def may_grow(wiring: Wiring) -> Bool[np.ndarray, " places"]:
     A place is bounded if it inhibits all that fills it, or has a positive weight in a sum of tokens
     that no firing raises.
     """
-    incidence, places = wiring.incidence, len(wiring.names.places)
+    incidence, places = wiring.directions, len(wiring.names.places)
     fills = incidence > 0
     for rule in wiring.rules:
         fills[[place for place, _ in rule.inhibitors], rule.position] = False
@@ -35,7 +35,7 @@ def may_grow(wiring: Wiring) -> Bool[np.ndarray, " places"]:
     solution = linprog(
         np.repeat([-1, 0], places),
         A_ub=sparse.hstack([changes, changes]),
-        b_ub=np.zeros(len(wiring.rules)),
+        b_ub=np.zeros(incidence.shape[1]),
         bounds=[(0, 1)] * places + [(0, None)] * places,
     )
     return is_uncapped & (solution.x[:places] < 0.5 if solution.success else True)

@@ -10,6 +10,7 @@ from petrijax.errors import AnalysisError, ModelError, fail_if, is_traced
 from petrijax.model.arguments import float_array
 from petrijax.model.compiled import CompiledNet
 from petrijax.model.declaration import Declaration
+from petrijax.model.distributions import signature
 from petrijax.model.wiring import Wiring
 
 
@@ -21,7 +22,7 @@ class _Demand(NamedTuple):
 
     def messages(self) -> list[str]:
         stated = [f"{owner} must be {self.wording}" for owner in self.owners]
-        if is_traced(self.values):
+        if self.values is None or is_traced(self.values):
             return stated
         return [f"{text}, got {value:g}" for text, value in zip(stated, self.values, strict=True)]
 
@@ -44,8 +45,15 @@ def _demands(net: CompiledNet, declaration: Declaration) -> Iterator[_Demand]:
     owners = [f"parameter {name!r}" for name in declaration.parameters]
     yield _Demand(params, abs(params) < np.inf, owners, "finite")
 
+    for index, delay in zip(net.wiring.delayed, net.delays, strict=True):
+        owner = f"transition {net.names.transitions[index]!r}: its delay"
+        written = signature(str(net.wiring.rules[index].family))
+        wording = f"finite and not negative: {written} needs {delay.demand}"
+        yield _Demand(None, (delay.is_valid & (delay.mean < np.inf))[None], [owner], wording)
+
     owners = [f"transition {t.name!r}: its {t.kind}" for t in declaration.transitions]
-    is_rate = (net.rates >= 0) & (net.rates < np.inf)
+    has_delay = np.array([t.kind == "delay" for t in declaration.transitions], bool)
+    is_rate = (net.rates >= 0) & ((net.rates < np.inf) | has_delay)  # det(0) has an infinite one
     yield _Demand(net.rates, is_rate, owners, "finite and not negative")
 
     owners = [f"transition {name!r}: servers" for name in net.names.transitions]
@@ -66,8 +74,26 @@ def check_continuous(wiring: Wiring) -> None:
     check_kinds(wiring, ("rate", "hazard", "weight"), "the continuous net")
 
 
+def check_stationary(wiring: Wiring) -> None:
+    """Refuse a question about the long run of a net that reads the time."""
+    for owner in wiring.readers_of_time:
+        raise AnalysisError(
+            f"{owner} reads the time, so the net has no steady state; ask for its transient"
+        )
+
+
 def check_kinds(wiring: Wiring, known: Collection[str], engine: str) -> None:
-    """Refuse a kind of transition that an engine does not list, lest it pass for exponential."""
+    """Refuse what an engine does not list, lest it pass for something simpler.
+
+    `known` has kinds of transition, and may have "time" and "variable arcs".
+    """
+    for owner in () if "time" in known else wiring.readers_of_time:
+        raise AnalysisError(f"{owner} reads the time, which {engine} does not cover")
+    for index in () if "variable arcs" in known else wiring.variable:
+        raise AnalysisError(
+            f"transition {wiring.names.transitions[index]!r} has an arc weight that reads the "
+            f"marking, which {engine} does not cover"
+        )
     for name, rule in zip(wiring.names.transitions, wiring.rules, strict=True):
         if rule.kind not in known:
             raise AnalysisError(

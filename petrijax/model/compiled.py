@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Real
 
+from petrijax.errors import AnalysisError
 from petrijax.model.declaration import Flow, Names
+from petrijax.model.distributions import Distribution
 from petrijax.model.evaluation import Evaluator
-from petrijax.model.expressions import Call, Expression, Name
+from petrijax.model.expressions import TIME, Call, Expression, Name
 from petrijax.model.ramps import factors
-from petrijax.model.wiring import Rule, Wiring
+from petrijax.model.wiring import Arcs, Rule, Wiring
 
 # One array with places on its first axis, or one array for each place.
 Rows = Real[Array, "rows *batch"] | Real[np.ndarray, "rows *batch"] | Sequence[Any]
@@ -26,8 +28,9 @@ class CompiledNet(eqx.Module):
     """A net as engines take it: a static wiring, and arrays that may be traced.
 
     `rates` holds each timed transition's rate and each immediate one's weight, or a factor on
-    its law. `levels` are the initial fluid levels, bounded by `low` and `high`. The arrays are
-    NumPy's, in 64 bits, until they pass through a JAX transformation.
+    its law. For a delay it is 1 / the mean, and `delays` has the distribution, in the order of
+    `wiring.delayed`. `levels` are the initial fluid levels, bounded by `low` and `high`. The arrays
+    are NumPy's, in 64 bits, until they pass through a JAX transformation.
     """
 
     wiring: Wiring = eqx.field(static=True)
@@ -39,6 +42,8 @@ class CompiledNet(eqx.Module):
     low: Float[Array, " levels"]
     high: Float[Array, " levels"]
     is_on_host: bool = eqx.field(static=True, default=False)
+    delays: tuple[Distribution, ...] = ()
+    time: Float[Array, "*batch"] | None = None  # what expressions read as `time`
 
     @property
     def names(self) -> Names:
@@ -79,7 +84,9 @@ class State:
         self.levels = net.levels if levels is None else levels
         self.xp: Any = np if net.is_on_host else jnp
         self.dtype = np.dtype(float) if net.is_on_host else jax.dtypes.canonicalize_dtype(float)
-        self.shape = np.broadcast_shapes(_batch_shape(marking), _batch_shape(self.levels))
+        self.shape = np.broadcast_shapes(
+            _batch_shape(marking), _batch_shape(self.levels), getattr(net.time, "shape", ())
+        )
 
     @property
     def evaluator(self) -> Evaluator:
@@ -87,13 +94,33 @@ class State:
         return Evaluator(self.lookup, self.xp, self.dtype, self.net.wiring.parameters)
 
     def degree(self, rule: Rule) -> Real[Array, "..."]:
-        """The enabling degree: 1 without an input place."""
+        """The enabling degree: 1 without an input arc, as which one of weight 0 counts."""
         ratios = [self._ratio(place, weight) for place, weight in rule.inputs]
+        if rule.variable and rule.variable.inputs:
+            limits = [*map(self._float, ratios), *self._variable_ratios(rule.variable.inputs)]
+            least = reduce(self.xp.minimum, limits)
+            return self.xp.where(least < np.inf, least, 1)
         return reduce(self.xp.minimum, ratios) if ratios else self.xp.ones((), np.int32)
 
     def enabled(self, rule: Rule) -> Bool[Array, "..."]:
         """Whether arcs and guard allow a firing, whatever the priority of other transitions."""
         return reduce(self.xp.logical_and, self._conditions(rule), self.degree(rule) > 0)
+
+    def clocks(self, rule: Rule) -> Float[Array, "..."]:
+        """How many clocks of a delay run: one for each enabling, up to its servers."""
+        busy = self.xp.minimum(self._float(self.degree(rule)), self._entry(self.net.servers, rule))
+        return self.xp.where(self.enabled(rule), busy, 0)
+
+    def has_invalid_arc(self, rule: Rule) -> Bool[Array, "..."]:
+        """Whether it is enabled, and a weight that reads the marking is negative or fractional.
+
+        Its rate or weight is then NaN. Such a weight does not itself disable the transition.
+        """
+        weights = map(self.arc_weight, rule.variable.weights if rule.variable else ())
+        return reduce(self.xp.logical_or, map(self.xp.isnan, weights), False) & self.enabled(rule)
+
+    def arc_weight(self, weight: Expression) -> Float[Array, "..."]:
+        return whole_or_nan(self._float(self.evaluator.number(weight)), self.xp)
 
     def gate(self, rule: Rule) -> Float[Array, "..."]:
         """The factor from 0 to 1 that inhibitors and guard put on a continuous flow."""
@@ -112,10 +139,14 @@ class State:
     def rate(self, rule: Rule) -> Float[Array, "..."]:
         """The firing rate, or the continuous flow: 0 if disabled or immediate.
 
-        A hazard may come out negative or NaN, which the engine must refuse.
+        A hazard may come out negative or NaN, which the engine must refuse. A delay has no rate,
+        but flows as if it had its entry in `rates`.
         """
-        if rule.kind == "weight":
+        if rule.kind == "weight" or (rule.kind == "delay" and not self.continuous):
             return self._float(0)
+        return self._unless_invalid(rule, self._rate(rule))
+
+    def _rate(self, rule: Rule) -> Float[Array, "..."]:
         is_gated = self.continuous and bool(rule.inhibitors or rule.guard)
         if rule.kind == "hazard" and self.continuous:
             return self._continuous_hazard(rule, is_gated)
@@ -159,7 +190,10 @@ class State:
         def weight(rule: Rule) -> Float[Array, "..."]:
             if rule.kind != "weight":
                 return self._float(0)
-            return self._law(rule, self.enabled(rule) & ~is_outranked(rule))
+            is_free = ~is_outranked(rule)
+            return self._unless_invalid(
+                rule, self._law(rule, self.enabled(rule) & is_free), is_free
+            )
 
         return self._for_all(weight)
 
@@ -203,6 +237,10 @@ class State:
 
     def lookup(self, name: Name | Call) -> Real[Array, "..."]:
         """The value of a name. Tokens become floats, so that their products cannot wrap."""
+        if name == TIME:
+            if self.net.time is None:
+                raise AnalysisError("this question cannot take an expression that reads the time")
+            return self._float(self.net.time)
         if isinstance(name, Call):
             return self.deadlock()
         kind, index = self.net.wiring.slots[name.name]
@@ -220,6 +258,16 @@ class State:
         if self.continuous:
             return tokens / self._float(self._column(weight))
         return tokens // self._like(tokens, weight)
+
+    def _variable_ratios(self, arcs: Arcs) -> list[Float[Array, "..."]]:
+        pairs = [(self._float(self.marking[p]), self.arc_weight(weight)) for p, weight in arcs]
+        where = self.xp.where
+        return [where(w > 0, tokens // where(w > 0, w, 1), np.inf) for tokens, w in pairs]
+
+    def _unless_invalid(self, rule: Rule, value: Any, counts: Any = True) -> Float[Array, "..."]:
+        if not rule.variable:
+            return value
+        return self.xp.where(self.has_invalid_arc(rule) & counts, np.nan, value)
 
     def _continuous_hazard(self, rule: Rule, is_gated: bool) -> Float[Array, "..."]:
         """It is not cut off at an empty input place, where it would then have no derivative."""
@@ -242,6 +290,8 @@ class State:
             return [self.gate(rule) > 0]
         held = [(self.xp.asarray(self.marking[place]), most) for place, most in rule.inhibitors]
         conditions = [tokens < self._like(tokens, most) for tokens, most in held]
+        for place, most in rule.variable.inhibitors if rule.variable else ():
+            conditions.append(~(self.marking[place] >= self.arc_weight(most)))
         return [*conditions, self.holds(rule.guard)] if rule.guard else conditions
 
     def _law(self, rule: Rule, active: Any) -> Float[Array, "..."]:
@@ -297,6 +347,14 @@ class State:
 
     def _float(self, value: Any) -> Float[Array, "..."]:
         return self.xp.asarray(value, self.dtype)
+
+
+def whole_or_nan(weight: Float[Array, "..."], xp: Any) -> Float[Array, "..."]:
+    """An arc weight as a whole number from 0 up, or NaN. Rounding is forgiven, as in 0.1*30."""
+    whole = xp.round(weight)
+    with np.errstate(invalid="ignore"):
+        is_whole = abs(weight - whole) <= 4 * np.finfo(whole.dtype).eps * xp.maximum(whole, 1)
+    return xp.where(is_whole & (whole >= 0), whole, np.nan)
 
 
 def _batch_shape(rows: Rows) -> tuple[int, ...]:

@@ -14,7 +14,7 @@ from petrijax.model import Net, Rule, Wiring
 from petrijax.model.declaration import Declaration
 from petrijax.model.document import to_document
 from petrijax.model.expressions import Call, Expression, Name, Number, names_in
-from petrijax.model.firing import without_deadlock
+from petrijax.model.firing import enabling, without_deadlock
 
 ONE = Number(1.0)
 
@@ -31,7 +31,7 @@ def system_of(net: Net, up: Expression, *, throw: bool, keep_loops: bool = False
         for flow in wiring.flows
     ]
     # What each transition and flow changes, and what it reads.
-    actors = [(_places(wiring, rule.changes), _read_by(rule, wiring)) for rule in wiring.rules]
+    actors = [(_changed_by(rule, wiring), _read_by(rule, wiring)) for rule in wiring.rules]
     for flow in flows:
         ends = {end for end in (flow.source, flow.target) if end}
         actors.append((ends, ends | set(names_in(flow.rate, flow.guard))))
@@ -70,7 +70,7 @@ def system_of(net: Net, up: Expression, *, throw: bool, keep_loops: bool = False
 
 def rebuilt(net: Net, declaration: Declaration, throw: bool) -> Net:
     """Another net with the parameters and rates of this one, which may be traced."""
-    numbers = {each.name: ONE for each in declaration.transitions if each.law is None}
+    numbers = {each.name: ONE for each in declaration.transitions if not (each.law or each.delay)}
     built = Net(**to_document(declaration, net.params, numbers))
     rates = zip(net.transitions, net.compile(throw=throw).rates, strict=True)
     return built.with_rates({name: rate for name, rate in rates if name in built.transitions})
@@ -100,16 +100,25 @@ def _places(wiring: Wiring, arcs: tuple[tuple[int, int], ...]) -> set[str]:
     return {wiring.names.places[place] for place, _ in arcs}
 
 
+def _changed_by(rule: Rule, wiring: Wiring) -> set[str]:
+    variable = rule.variable.inputs + rule.variable.outputs if rule.variable else ()
+    return _places(wiring, rule.changes + variable)
+
+
 def _read_by(rule: Rule, wiring: Wiring) -> set[str]:
-    return _places(wiring, rule.inputs + rule.inhibitors) | set(names_in(rule.guard, rule.law))
+    weights = rule.variable.weights if rule.variable else ()
+    return set(names_in(enabling(rule, wiring), rule.law, *weights))
 
 
 def _loops(wiring: Wiring) -> set[int]:
     """The immediate transitions that do not drain a place which only timed ones fill."""
     looping = np.array(wiring.immediate, int)
     while True:
-        changes = wiring.incidence[:, looping]
-        runs_dry = (changes[(changes <= 0).all(axis=1)] < 0).any(axis=0)
+        changes = wiring.fixed_incidence[:, looping]
+        is_filled = (changes > 0).any(axis=1)
+        for (transition, _), change in wiring.variable_changes.items():
+            is_filled = is_filled | ((change > 0) & (transition in looping))
+        runs_dry = (changes[~is_filled] < 0).any(axis=0)
         if not runs_dry.any():
             return set(looping.tolist())
         looping = looping[~runs_dry]

@@ -4,10 +4,11 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
-from petrijax.model.expressions import Expression, names_in
+from petrijax.model.expressions import Call, Expression, Number, names_in
 from petrijax.model.parser import Arc
 
-Kind = Literal["rate", "hazard", "weight"]
+Kind = Literal["rate", "hazard", "weight", "delay"]
+Memory = Literal["enabling", "age"]
 
 
 class Static:
@@ -39,8 +40,21 @@ class Names(NamedTuple):
     levels: tuple[str, ...] = ()
 
 
+class Delay(NamedTuple):
+    """`shift + family(*args)`, in expressions of parameters."""
+
+    family: str
+    args: tuple[Expression, ...]
+    shift: Expression = Number(0.0)
+
+    @property
+    def expression(self) -> Expression:
+        draw = Call(self.family, self.args)
+        return draw if self.shift == Number(0.0) else Call("+", (self.shift, draw))
+
+
 class Transition(NamedTuple):
-    """`law` is the rate, hazard or weight.
+    """`law` is the rate, hazard or weight; a transition with a `delay` has none.
 
     It is `None` for a rate or weight given as a number. The net holds those as data, so that
     nets which differ only in them share their compiled code.
@@ -55,6 +69,8 @@ class Transition(NamedTuple):
     guard: Expression | None
     servers: Expression | None
     priority: int
+    delay: Delay | None = None
+    memory: Memory = "enabling"
 
 
 class Level(NamedTuple):
@@ -92,4 +108,6 @@ class Declaration(Static):
     def structural(self) -> tuple[str, ...]:
         """The parameters that set an initial marking or an arc weight, and so cannot be traced."""
         arcs = (arc for t in self.transitions for arc in (*t.inputs, *t.outputs, *t.inhibitors))
-        return names_in(*(tokens for _, tokens in self.places), *(arc.weight for arc in arcs))
+        names = names_in(*(tokens for _, tokens in self.places), *(arc.weight for arc in arcs))
+        parameters = set(self.parameters)
+        return tuple(name for name in names if name in parameters)

@@ -1,7 +1,7 @@
 """From a declaration back to the tables of a model file."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 from petrijax.model.declaration import Declaration, Flow, Level, Transition
@@ -13,13 +13,16 @@ def to_document(
     declaration: Declaration, params: Mapping[str, Any], laws: Mapping[str, Expression]
 ) -> dict[str, Any]:
     """The tables that `declare` reads. `laws` stand in for those that the transitions declare."""
+    places = set(declaration.names.places)
     document = {
         "name": declaration.name,
         "about": declaration.about,
         "parameters": dict(params),
         "places": {name: _plain(tokens) for name, tokens in declaration.places},
         "fluid": {level.name: _level(level) for level in declaration.levels},
-        "transitions": {t.name: _transition(t, laws.get(t.name)) for t in declaration.transitions},
+        "transitions": {
+            t.name: _transition(t, laws.get(t.name), places) for t in declaration.transitions
+        },
         "flows": {flow.name: _flow(flow) for flow in declaration.flows},
         "measures": {name: to_text(body) for name, body in declaration.measures},
     }
@@ -47,14 +50,19 @@ def _flow(flow: Flow) -> dict[str, Any]:
     return _given({**ends, "rate": _plain(flow.rate), "guard": _plain(flow.guard)})
 
 
-def _transition(transition: Transition, law: Expression | None) -> dict[str, Any]:
+def _transition(
+    transition: Transition, law: Expression | None, places: Container[str]
+) -> dict[str, Any]:
+    inputs, outputs = (side_text(side, places) for side in (transition.inputs, transition.outputs))
+    own = transition.delay.expression if transition.delay else transition.law
     return _given(
         {
-            "arcs": f"{side_text(transition.inputs)} -> {side_text(transition.outputs)}".strip(),
-            "inhibit": side_text(transition.inhibitors) or None,
+            "arcs": f"{inputs} -> {outputs}".strip(),
+            "inhibit": side_text(transition.inhibitors, places) or None,
             "guard": _plain(transition.guard),
-            transition.kind: _plain(law or transition.law),
+            transition.kind: _plain(law or own),
             "servers": _plain(transition.servers),
             "priority": None if transition.priority == 1 else transition.priority,
+            "memory": None if transition.memory == "enabling" else transition.memory,
         }
     )

@@ -12,7 +12,7 @@ import numpy as np
 from petrijax.model import singularities
 from petrijax.model.expressions import Call, Expression, Name, Number, names_in, plain_number, walk
 
-Lookup = Callable[[Name | Call], Any]  # the value of a name, or of `DEADLOCK`
+Lookup = Callable[[Name | Call], Any]  # the value of a name, `DEADLOCK` or `TIME`
 
 # Each operator's name in both numpy and jax.numpy.
 _LOGICAL = {"and": "logical_and", "or": "logical_or", "not": "logical_not"}
@@ -84,7 +84,7 @@ class Evaluator:
         match expression:
             case Number(value):
                 return value
-            case Name() | Call("deadlock"):
+            case Name() | Call("deadlock" | "time"):
                 return self.lookup(expression)
             case Call("if", (condition, chosen, otherwise)):
                 holds = self.holds(condition)

@@ -57,6 +57,7 @@ class Call:
 Expression = Number | Name | Call
 
 DEADLOCK = Call("deadlock", ())
+TIME = Call("time", ())
 
 
 def too_deep() -> ModelError:
@@ -77,6 +78,10 @@ def names_in(*expressions: Expression | None) -> tuple[str, ...]:
     """The names that the expressions use, once each, in order of appearance."""
     parts = (part for each in expressions if each is not None for part in walk(each))
     return tuple(dict.fromkeys(part.name for part in parts if isinstance(part, Name)))
+
+
+def reads_time(*expressions: Expression | None) -> bool:
+    return any(TIME in walk(each) for each in expressions if each is not None)
 
 
 def rewrite(expression: Expression, change: Callable[[Expression], Expression]) -> Expression:

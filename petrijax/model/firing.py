@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Real
 
-from petrijax.model.compiled import State
+from petrijax.model.compiled import State, whole_or_nan
+from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import DEADLOCK, Call, Expression, Name, Number, rewrite
 from petrijax.model.wiring import Rule, Wiring
 
@@ -22,12 +23,22 @@ def fire(wiring: Wiring, markings: Markings, fired: Real[Any, " states"]) -> Any
 
     In JAX the index may be a float, and one that is not finite fires nothing.
     """
-    if isinstance(markings, np.ndarray) and isinstance(fired, np.ndarray):
-        return markings + wiring.incidence[:, fired]
+    xp: Any = np if isinstance(markings, np.ndarray) and isinstance(fired, np.ndarray) else jnp
+    before = Evaluator(lambda name: markings[wiring.slots[name.name][1]].astype(float), xp)  # type: ignore[union-attr]
+    after = _fire_fixed_arcs(wiring, markings, fired, xp)
+    for (transition, weight), change in wiring.variable_changes.items():
+        tokens = xp.where(fired == transition, whole_or_nan(before.number(weight), xp), 0)
+        after = after + change[:, None].astype(after.dtype) * tokens.astype(after.dtype)
+    return after
+
+
+def _fire_fixed_arcs(wiring: Wiring, markings: Markings, fired: Any, xp: Any) -> Any:
+    if xp is np:
+        return markings + wiring.fixed_incidence[:, fired]
     transitions, changes = _changes_by_place(wiring)
     if len(transitions) > _MOST_COMPARISONS:
         index = jnp.where(fired < np.inf, fired, len(wiring.rules)).astype(np.int32)
-        table = jnp.asarray(wiring.incidence, markings.dtype)
+        table = jnp.asarray(wiring.fixed_incidence, markings.dtype)
         return markings + jnp.take(table, index, axis=1, fill_value=0)
     for transition, change in zip(transitions, changes.astype(markings.dtype), strict=True):
         markings = markings + jnp.where(fired == transition[:, None], change[:, None], 0)
@@ -56,6 +67,8 @@ def enabling(rule: Rule, wiring: Wiring) -> Expression:
         for comparison, arcs in ((">=", rule.inputs), ("<", rule.inhibitors))
         for place, weight in arcs
     ]
+    for comparison, arcs in zip((">=", "<"), (rule.variable or ())[::2], strict=False):
+        tests += [Call(comparison, (Name(wiring.names.places[p]), weight)) for p, weight in arcs]
     parts = (*tests, rule.guard) if rule.guard else tuple(tests) or (Number(1.0),)
     return Call("and", parts) if len(parts) > 1 else parts[0]
 
@@ -75,6 +88,6 @@ def without_deadlock(expression: Expression, wiring: Wiring) -> Expression:
 @lru_cache(maxsize=64)
 def _changes_by_place(wiring: Wiring) -> tuple[np.ndarray, np.ndarray]:
     """The first transition that changes each place and by how much, then the second, and so on."""
-    is_changed = wiring.incidence.T != 0
+    is_changed = wiring.fixed_incidence.T != 0
     order = np.argsort(~is_changed, axis=0, kind="stable")[: is_changed.sum(axis=0).max(initial=0)]
-    return order.astype(np.float32), np.take_along_axis(wiring.incidence.T, order, axis=0)
+    return order.astype(np.float32), np.take_along_axis(wiring.fixed_incidence.T, order, axis=0)

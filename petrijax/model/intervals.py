@@ -41,8 +41,9 @@ def enclose(
     """An interval that holds the expression's value wherever its operations are defined.
 
     `lookup` gives an `Interval` for each name that varies, and a plain value for any other name
-    and for `DEADLOCK`. A condition gives [1, 1], [0, 0], or [0, 1] if it may go either way.
-    Bounds may be infinite, are not rounded outwards, and are not meant to be differentiated.
+    and for `DEADLOCK`; `TIME` may be either. A condition gives [1, 1], [0, 0], or [0, 1] if it may
+    go either way. Bounds may be infinite, are not rounded outwards, and are not meant to be
+    differentiated.
     """
     arithmetic = _Arithmetic(xp)
 
@@ -102,6 +103,14 @@ class _Arithmetic:
             case "log" | "sqrt":
                 low, high = (getattr(xp, op)(xp.maximum(end, 0)) for end in a[:2])
                 return self._image(a, low, high, self._is_gentle(a))
+            case "sin" | "cos":
+                return self._wave(a, getattr(xp, op), crest=math.pi / 2 * (op == "sin"))
+            case "tanh":
+                return self._image(a, xp.tanh(a.low), xp.tanh(a.high), a.high - a.low <= 2)
+            case "tan":
+                return self.apply("/", [self.apply("sin", args), self.apply("cos", args)])
+            case "mod":
+                return self._remainder(a, b)
             case "if":
                 always, ever = self._truth(a)
                 either = self._hull(parts[1], b)
@@ -176,6 +185,25 @@ class _Arithmetic:
         is_gentle &= self._is_gentle(self._absolute(Interval(low, high)))
         hidden = (self._image(each, low, high, is_gentle | is_polynomial).hidden for each in (a, b))
         return Interval(low, high, xp.maximum(*hidden))
+
+    def _wave(self, a: Interval, function: Any, crest: float) -> Interval:
+        xp = self.xp
+
+        def reaches(angle: float) -> Any:
+            return xp.ceil((a.low - angle) / math.tau) <= xp.floor((a.high - angle) / math.tau)
+
+        low, high = self._extremes([function(a.low), function(a.high)])
+        low = xp.where(reaches(crest + math.pi), -1, low)
+        high = xp.where(reaches(crest), 1, high)
+        is_gentle = a.high - a.low <= math.pi  # samples of a longer arc may fall in step with it
+        return self._image(a, low, high, is_gentle)
+
+    def _remainder(self, a: Interval, b: Interval) -> Interval:
+        xp = self.xp
+        turns = self.apply("floor", [self._multiply(a, self._reciprocal(b))])
+        within = self._add(a, _negative(self._multiply(b, turns)))
+        wrapped = self._abrupt(xp.minimum(b.low, 0), xp.maximum(b.high, 0))
+        return self._select(turns.low == turns.high, within, wrapped)
 
     def _maximum(self, a: Interval, b: Interval) -> Interval:
         either = self._abrupt(self.xp.maximum(a.low, b.low), self.xp.maximum(a.high, b.high))

@@ -15,7 +15,8 @@ from petrijax.model import drawing
 from petrijax.model.arguments import float_array, vector_by_name, warn_of_single_precision
 from petrijax.model.checks import check_values
 from petrijax.model.compiled import CompiledNet
-from petrijax.model.declaration import Declaration, Names
+from petrijax.model.declaration import Declaration, Delay, Names
+from petrijax.model.distributions import FAMILIES, Distribution
 from petrijax.model.document import to_document
 from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import Call, Expression, Number, names_in, plain_number
@@ -139,7 +140,10 @@ class Net(eqx.Module):
 
     @property
     def rates(self) -> Float[Array, " transitions"]:
-        """Each rate or weight. A hazard, or a weight that reads the state, has a factor of 1."""
+        """Each rate or weight, and for a delay 1 / its mean.
+
+        A hazard, or a weight that reads the state, has a factor of 1.
+        """
         return jnp.asarray(self._arrays().rates)
 
     @property
@@ -173,7 +177,9 @@ class Net(eqx.Module):
                 params[name] = finite_number(value)
             changed.add(name)
         keeps_given = np.ones(len(self.transitions))
-        for index, factor in self._layout.factors.items():
+        delays = enumerate(each.delay for each in self.declaration.transitions)
+        factors = self._layout.factors | {index: d.expression for index, d in delays if d}
+        for index, factor in factors.items():
             keeps_given[index] = changed.isdisjoint(names_in(factor))
         return self._with(
             _structural_values=_structural_values(self.declaration, params),
@@ -186,7 +192,8 @@ class Net(eqx.Module):
 
         Args:
             rates: A whole vector, or some of them by name. They may be traced. An immediate
-                transition's entry is its weight, and a hazard's is a factor on it.
+                transition's entry is its weight, and a hazard's is a factor on it. A delay is
+                stretched to a mean of 1 / its entry.
 
         Returns:
             The new net; this one is unchanged.
@@ -234,12 +241,19 @@ class Net(eqx.Module):
         """
         if is_traced(self):
             raise ModelError("a net cannot be written out while its values are traced")
-        rates = self._arrays().rates.tolist()
+        arrays = self._arrays()
+        rates, delays = (
+            arrays.rates.tolist(),
+            dict(zip(self.wiring.delayed, arrays.delays, strict=True)),
+        )
         declared = self._with(_is_given=0 * self._is_given)._arrays().rates.tolist()
         laws: dict[str, Expression] = {}
         for transition, rule in zip(self.declaration.transitions, self.wiring.rules, strict=True):
             rate = rates[rule.position]
-            if transition.law and rule.law and rate != 1:
+            if transition.delay:
+                if rate != declared[rule.position]:
+                    laws[transition.name] = _in_numbers(transition.delay, delays[rule.position])
+            elif transition.law and rule.law and rate != 1:
                 laws[transition.name] = Call("*", (Number(rate), transition.law))
             elif transition.law is None or rate != declared[rule.position]:
                 laws[transition.name] = Number(rate)
@@ -302,17 +316,40 @@ class Net(eqx.Module):
 
         factors = [layout.factors.get(index) for index in range(len(self.transitions))]
         is_computed = np.array([each is not None for each in factors], bool) & (self._is_given == 0)
-        levels = self.declaration.levels
+        rates = xp.where(is_computed, vector(factors), self._given_rates)
+        levels, delays = self.declaration.levels, []
+        for index, delay in enumerate(each.delay for each in self.declaration.transitions):
+            if delay:
+                a, b, shift = vector([delay.args[0], delay.args[-1], delay.shift])
+                own = FAMILIES[delay.family](a, b, shift)
+                stretched, rate = _at_rate(own, self._is_given[index] != 0, rates[index], xp)
+                rates = xp.where(np.arange(len(rates)) == index, rate, rates)
+                delays.append(stretched)
         return CompiledNet(
             layout.wiring,
             params=_scalars(params.values()),
-            rates=xp.where(is_computed, vector(factors), self._given_rates),
+            rates=rates,
             servers=vector([each.servers for each in self.declaration.transitions], np.inf),
             marking=layout.marking,  # type: ignore[arg-type]
             levels=vector([each.level for each in levels]),
             low=vector([each.low for each in levels]),
             high=vector([each.high for each in levels]),
+            delays=tuple(delays),
         )
+
+
+@np.errstate(all="ignore")
+def _at_rate(delay: Distribution, is_given: Any, given: Any, xp: Any) -> tuple[Distribution, Any]:
+    """The delay, stretched to a mean of 1 / the rate if that `is_given`; and 1 / its mean."""
+    mean = xp.where(delay.mean > 0, delay.mean, 1)
+    is_given &= delay.mean > 0  # no factor lengthens a delay of 0
+    rate = xp.where(is_given, given, xp.where(delay.mean > 0, 1 / mean, np.inf))
+    return delay.scaled(xp.where(is_given, 1 / (given * mean), 1)), rate
+
+
+def _in_numbers(delay: Delay, values: Distribution) -> Expression:
+    a, b, shift = (Number(float(each)) for each in (values.a, values.b, values.shift))
+    return Delay(delay.family, (a, b)[: len(delay.args)], shift).expression
 
 
 def _scalars(values: Iterable[Any]) -> tuple[Float[Array, ""], ...]:

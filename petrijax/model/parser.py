@@ -4,6 +4,7 @@ import itertools
 import math
 import re
 import unicodedata
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 from petrijax.errors import ModelError, suggest
@@ -24,8 +25,9 @@ from petrijax.model.expressions import (
 )
 
 # Each function's number of arguments; `None` is one or more.
-_ARITY = {"min": None, "max": None, "deadlock": 0}
+_ARITY = {"min": None, "max": None, "mod": 2, "deadlock": 0, "time": 0}
 _ARITY |= dict.fromkeys(["floor", "ceil", "abs", "exp", "log", "sqrt"], 1)
+_ARITY |= dict.fromkeys(["sin", "cos", "tan", "tanh"], 1)
 
 _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
@@ -48,16 +50,17 @@ class _Token(NamedTuple):
     column: int
 
 
-def parse_expression(text: str) -> Expression:
-    parser = _Parser(text)
+def parse_expression(text: str, functions: Mapping[str, int | None] | None = None) -> Expression:
+    """`functions` are allowed besides the usual ones, each with its number of arguments."""
+    parser = _Parser(text, functions=functions)
     expression = parser.expression()
     parser.expect("end", "an operator")
     return expression
 
 
-def parse_arcs(text: str) -> tuple[tuple[Arc, ...], tuple[Arc, ...]]:
-    """The inputs and outputs of `"2 A + B -> C"`."""
-    parser = _Parser(text)
+def parse_arcs(text: str, places: Container[str] = ()) -> tuple[tuple[Arc, ...], tuple[Arc, ...]]:
+    """The inputs and outputs of `"2 A + B -> C"`. A weight names `places` only in brackets."""
+    parser = _Parser(text, places)
     inputs = parser.arcs()
     parser.expect("->", "'+' or '->'")
     outputs = parser.arcs()
@@ -65,20 +68,22 @@ def parse_arcs(text: str) -> tuple[tuple[Arc, ...], tuple[Arc, ...]]:
     return inputs, outputs
 
 
-def parse_side(text: str) -> tuple[Arc, ...]:
+def parse_side(text: str, places: Container[str] = ()) -> tuple[Arc, ...]:
     """The arcs of `"A + 3 B"`."""
-    parser = _Parser(text)
+    parser = _Parser(text, places)
     arcs = parser.arcs()
     parser.expect("end", "'+'")
     return arcs
 
 
-def side_text(arcs: tuple[Arc, ...]) -> str:
+def side_text(arcs: tuple[Arc, ...], places: Container[str] = ()) -> str:
     """The text that `parse_side` reads back."""
-    return " + ".join(_weight_text(weight) + quote(place) for place, weight in arcs)
+    return " + ".join(_weight_text(weight, places) + quote(place) for place, weight in arcs)
 
 
-def _weight_text(weight: Expression) -> str:
+def _weight_text(weight: Expression, places: Container[str]) -> str:
+    if isinstance(weight, Name) and weight.name in places:
+        return f"({quote(weight.name)})*"
     if isinstance(weight, Number):
         return "" if weight.value == 1 else f"{plain_number(weight.value)} "
     return to_text(weight, PRECEDENCE["**"] + 1) + "*"
@@ -87,7 +92,13 @@ def _weight_text(weight: Expression) -> str:
 class _Parser:
     """Precedence climbing over the tokens of one text."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(
+        self,
+        text: str,
+        places: Container[str] = (),
+        functions: Mapping[str, int | None] | None = None,
+    ) -> None:
+        self.places, self.functions = places, {**_ARITY, **functions} if functions else _ARITY
         self.text = unicodedata.normalize("NFC", text)
         self.tokens = map(self._token, _TOKEN.finditer(self.text))
         self.next = _Token("end", "", 0)
@@ -174,13 +185,13 @@ class _Parser:
         return self.call(name) if self.accept("(") else Name(name)
 
     def call(self, function: str) -> Call:
-        if function not in _ARITY:
-            raise ModelError(f"unknown function {function!r}; {suggest(function, _ARITY)}")
+        if function not in self.functions:
+            raise ModelError(f"unknown function {function!r}; {suggest(function, self.functions)}")
         args = [] if self.next.kind == ")" else [self.expression()]
         while self.accept(","):
             args.append(self.expression())
         self.expect(")", "',' or ')'")
-        arity = _ARITY[function]
+        arity = self.functions[function]
         if not args if arity is None else len(args) != arity:
             wanted = "1 or more" if arity is None else arity
             raise ModelError(f"{function} takes {wanted} argument(s), not {len(args)}")
@@ -193,8 +204,16 @@ class _Parser:
         return tuple(arcs)
 
     def arc(self) -> Arc:
-        factors = [self.atom()]
+        opening, factors = self.next.kind, [self.atom()]
         while self.accept("*") or (len(factors) == 1 and self.next.kind == "name"):
+            # Without the brackets, a forgotten + between two places would pass for a weight.
+            last = factors[-1]
+            if opening != "(" and isinstance(last, Name) and last.name in self.places:
+                raise ModelError(
+                    f"expected '+' or '->' here: {last.name!r} is a place, where a parameter "
+                    f"is needed. A weight that reads the marking is written ({quote(last.name)})*"
+                )
+            opening = self.next.kind
             factors.append(self.atom())
         *weights, place = factors
         if not isinstance(place, Name):

@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from petrijax.errors import ModelError, is_traced, located, suggest
-from petrijax.model.declaration import Declaration, Flow, Kind, Level, Transition
-from petrijax.model.expressions import DEADLOCK, Expression, Name, Number, names_in, walk
+from petrijax.model.declaration import Declaration, Delay, Flow, Kind, Level, Transition
+from petrijax.model.distributions import FAMILIES, signature
+from petrijax.model.expressions import DEADLOCK, Call, Expression, Name, Number, names_in, walk
 from petrijax.model.parser import Arc, parse_arcs, parse_expression, parse_side
-from petrijax.model.scope import Scope
+from petrijax.model.scope import BUILT_IN, Scope
 
 Entry = TypeVar("Entry")
 
@@ -28,8 +29,9 @@ TABLES = {
     "flows": "flow",
     "measures": "measure",
 }
-_KINDS: tuple[Kind, ...] = ("rate", "hazard", "weight")
-_TRANSITION_KEYS = ("arcs", *_KINDS, "servers", "inhibit", "guard", "priority")
+_KINDS: tuple[Kind, ...] = ("rate", "hazard", "weight", "delay")
+_PARTNERS = {"servers": ("rate", "delay"), "priority": ("weight", "delay"), "memory": ("delay",)}
+_TRANSITION_KEYS = ("arcs", *_KINDS, "servers", "inhibit", "guard", "priority", "memory")
 
 
 def declare(document: Mapping[str, Any]) -> tuple[Declaration, list[Any], list[Any]]:
@@ -91,6 +93,26 @@ def _expression(value: Any) -> Expression:
     )
 
 
+def _delay(value: Any) -> Delay:
+    def is_draw(part: Expression) -> bool:
+        return isinstance(part, Call) and part.op in FAMILIES
+
+    example = (
+        f'"det({value})"' if isinstance(value, numbers.Real) else '"det(8)" or "gamma(2, 0.5)"'
+    )
+    whole = parse_expression(str(value), dict.fromkeys(FAMILIES))
+    terms = whole.args if isinstance(whole, Call) and whole.op == "+" else (whole,)
+    draws, others = [*filter(is_draw, walk(whole))], [t for t in terms if not is_draw(t)]
+    if len(draws) != 1 or len(others) == len(terms) or not isinstance(draw := draws[0], Call):
+        raise ModelError(
+            f"expected one distribution, such as {example}, to which a fixed time may be added; "
+            f"got {value!r:.60}"
+        )
+    if len(draw.args) != len(FAMILIES[draw.op].arguments):
+        raise ModelError(f"expected {signature(draw.op)}, got {len(draw.args)} argument(s)")
+    return Delay(draw.op, draw.args, *([Call("+", tuple(others))] if others[1:] else others))
+
+
 def _check_keys(table: Any, known: Sequence[str], what: str = "key") -> None:
     if not isinstance(table, Mapping):
         raise ModelError(f"expected a table such as {{ {known[0]} = ... }}, got {table!r:.60}")
@@ -132,7 +154,7 @@ class _Reader:
 
     def _measure(self, name: str, value: Any) -> tuple[str, Expression]:
         body = _expression(value)
-        return name, DEADLOCK if name == "deadlock" and body == Name(name) else body
+        return name, BUILT_IN.get(name, body) if body == Name(name) else body
 
     def of_parameters(self, value: Any) -> Expression:
         expression = _expression(value)
@@ -141,7 +163,8 @@ class _Reader:
 
     def _check_only_parameters(self, expression: Expression) -> None:
         for name in names_in(expression):
-            self.scope.require(name, "parameter")
+            if name in self.kinds or name not in BUILT_IN:
+                self.scope.require(name, "parameter")
         if state := self.scope.varies_with(self.scope.expand(expression)):
             raise ModelError(f"only parameters may be used here, not {state}")
 
@@ -186,17 +209,20 @@ class _Reader:
         kinds = [kind for kind in _KINDS if kind in entry]
         if len(kinds) != 1:
             found = " and ".join(kinds) or "none"
-            raise ModelError(f"give exactly one of rate, hazard and weight; found {found}")
+            raise ModelError(f"give exactly one of rate, hazard, weight and delay; found {found}")
         if "arcs" not in entry:
             raise ModelError('its arcs are missing, as in arcs = "A + 2 B -> C"')
         kind = kinds[0]
-        for key, partner in (("servers", "rate"), ("priority", "weight")):
-            if key in entry and kind != partner:
-                raise ModelError(f"{key} goes with {partner} only, not with {kind}")
+        for key, partners in _PARTNERS.items():
+            if key in entry and kind not in partners:
+                raise ModelError(f"{key} goes with {' or '.join(partners)} only, not with {kind}")
+        places = self.tables["places"]
         with located("arcs"):
-            inputs, outputs = map(self._checked_arcs, parse_arcs(_text(entry["arcs"], "this")))
+            sides = parse_arcs(_text(entry["arcs"], "this"), places)
+            inputs, outputs = map(self._checked_arcs, sides)
         with located("inhibit"):
-            inhibitors = self._checked_arcs(parse_side(_text(entry.get("inhibit", ""), "this")))
+            side = parse_side(_text(entry.get("inhibit", ""), "this"), places)
+            inhibitors = self._checked_arcs(side)
         with located("servers"):
             servers = entry.get("servers", math.inf)
             servers = None if servers == math.inf else self.of_parameters(servers)
@@ -205,9 +231,26 @@ class _Reader:
             if not priority.is_integer():
                 raise ModelError(f"expected a whole number, got {priority}")
         guard = self._of_state(entry, "guard", deadlock=False) if "guard" in entry else None
-        law, number = self._law(entry, kind)
         arcs = inputs, outputs, inhibitors
-        return Transition(name, kind, law, *arcs, guard, servers, int(priority)), number
+        transition = Transition(name, kind, None, *arcs, guard, servers, int(priority))
+        if kind == "delay":
+            return self._delayed(transition, entry)
+        law, number = self._law(entry, kind)
+        return transition._replace(law=law), number
+
+    def _delayed(self, transition: Transition, entry: Mapping[str, Any]) -> tuple[Transition, Any]:
+        memory = entry.get("memory", "enabling")
+        if memory not in ("enabling", "age"):
+            raise ModelError(f'memory must be "enabling" or "age", got {memory!r:.60}')
+        with located("delay"):
+            delay = _delay(entry["delay"])
+            for part in (*delay.args, delay.shift):
+                self._check_only_parameters(part)
+        if delay.family != "exponential" or delay.shift != Number(0):
+            return transition._replace(delay=delay, memory=memory), 1.0
+        # It has no memory and never ties, so it is a rate.
+        (rate,), plain = delay.args, transition._replace(kind="rate", priority=1)
+        return (plain, rate.value) if isinstance(rate, Number) else (plain._replace(law=rate), 1.0)
 
     def _law(self, entry: Mapping[str, Any], kind: Kind) -> tuple[Expression | None, Any]:
         if kind != "hazard" and not isinstance(entry[kind], str):
@@ -224,7 +267,14 @@ class _Reader:
     def _checked_arcs(self, arcs: tuple[Arc, ...]) -> tuple[Arc, ...]:
         for place, weight in arcs:
             self.scope.require(place, "place")
-            self._check_only_parameters(weight)
+            for name in names_in(weight):
+                if name not in self.tables["places"] and (
+                    name in self.kinds or name not in BUILT_IN
+                ):
+                    self.scope.require(name, "parameter")
+            for name, call in BUILT_IN.items():
+                if call in walk(self.scope.expand(weight)):
+                    raise ModelError(f"a weight may read parameters and places, but not {name}")
             if weight == Number(0):
                 raise ModelError(f"the weight of {place!r} must be 1 or more")
         return arcs

@@ -8,6 +8,7 @@ from petrijax.errors import ModelError, located, suggest
 from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import (
     DEADLOCK,
+    TIME,
     Call,
     Expression,
     Name,
@@ -18,6 +19,8 @@ from petrijax.model.expressions import (
 )
 
 _VALUES = ("parameter", "place", "fluid place", "measure")
+# They need no brackets, unless the net has a value of that name.
+BUILT_IN = {"deadlock": DEADLOCK, "time": TIME}
 
 
 class Scope:
@@ -40,7 +43,7 @@ class Scope:
                 self.measures[name] = self.expand(measures[name])
 
     def expand(self, expression: Expression) -> Expression:
-        """The same expression in terms of parameters, places, levels and `DEADLOCK` alone."""
+        """The same expression in terms of parameters, places, levels, `DEADLOCK` and `TIME`."""
         return rewrite(expression, self._resolve)
 
     def require(self, name: str, *allowed: str) -> None:
@@ -58,16 +61,16 @@ class Scope:
         for name in names_in(expanded):
             if self.kinds[name] != "parameter":
                 return f"the {self.kinds[name]} {name!r}"
-        return "deadlock" if DEADLOCK in walk(expanded) else None
+        return next((name for name, call in BUILT_IN.items() if call in walk(expanded)), None)
 
     def _resolve(self, part: Expression) -> Expression:
         if isinstance(part, Name):
-            if part.name == "deadlock" and self.kinds.get(part.name) not in _VALUES:
-                return DEADLOCK
+            if part.name in BUILT_IN and self.kinds.get(part.name) not in _VALUES:
+                return BUILT_IN[part.name]
             self.require(part.name, *_VALUES)
             return self.measures.get(part.name, part)
         if isinstance(part, Call) and not any(
-            isinstance(each, Name) or each == DEADLOCK for each in walk(part)
+            isinstance(each, Name) or each in BUILT_IN.values() for each in walk(part)
         ):
             value = Evaluator(lambda name: None).number(part)
             if not math.isfinite(value):

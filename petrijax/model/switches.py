@@ -158,6 +158,9 @@ class _Smoother:
             return Call(op, (self._truth(args[0]), *args[1:]))
         if op == "abs":
             return Call("if", (self._compare("<", args[0], _ZERO), Call("neg", args), args[0]))
+        if op == "mod":
+            turns = self._smooth(Call("floor", (Call("/", args),)))
+            return Call("+", (args[0], Call("neg", (Call("*", (args[1], turns)),))))
         if op in ("min", "max"):
             order = "<" if op == "min" else ">"
             return reduce(lambda a, b: Call("if", (self._compare(order, a, b), a, b)), args)

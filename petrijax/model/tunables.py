@@ -17,7 +17,7 @@ from petrijax.model.expressions import COMPARISONS, Call, Expression, names_in, 
 from petrijax.model.net import Net
 from petrijax.model.schema import declare
 
-_JUMPS = (*COMPARISONS, "floor", "ceil", "and", "or", "not")
+_JUMPS = (*COMPARISONS, "floor", "ceil", "mod", "and", "or", "not")
 
 
 def current_values(net: Net, chosen: Any) -> dict[str, Any]:
@@ -58,7 +58,10 @@ def with_real_tokens(net: Net, values: Mapping[str, Any]) -> CompiledNet:
 def rate_parameters(net: Net) -> dict[str, tuple[str, ...]]:
     """The parameters from which each transition's entry in `net.rates` is computed."""
     pairs = zip(net.declaration.transitions, net.wiring.rules, strict=True)
-    return {each.name: () if rule.law else names_in(each.law) for each, rule in pairs}
+    return {
+        each.name: () if rule.law else names_in(each.delay.expression if each.delay else each.law)
+        for each, rule in pairs
+    }
 
 
 def overridden_parameters(net: Net) -> list[str]:
@@ -78,12 +81,15 @@ def overridden_parameters(net: Net) -> list[str]:
 def stepwise(net: Net) -> set[str]:
     """The parameters that move results in jumps, so that a derivative misses their effect.
 
-    They set tokens, arc weights or servers, or stand in a guard, a condition or a rounding.
+    They set tokens, arc weights, servers or stages, or stand in a guard, a condition or a rounding.
     """
     wiring, transitions = net.wiring, net.declaration.transitions
     jumpy: list[Expression | None] = [each.guard for each in (*wiring.rules, *wiring.flows)]  # type: ignore[attr-defined]
     jumpy += [transition.servers for transition in transitions]
+    delays = [each.delay for each in transitions if each.delay]
+    jumpy += [delay.args[0] for delay in delays if delay.family == "erlang"]
     laws = [rule.law or each.law for rule, each in zip(wiring.rules, transitions, strict=True)]
+    laws += [delay.expression for delay in delays]
     for expression in filter(None, (*laws, *wiring.measures, *(f.rate for f in wiring.flows))):
         calls = [part for part in walk(expression) if isinstance(part, Call)]
         jumpy += [call for call in calls if call.op in _JUMPS]

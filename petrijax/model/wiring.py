@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy.linalg import qr
 
-from petrijax.errors import ModelError, located
-from petrijax.model.declaration import Declaration, Flow, Kind, Names, Static, Transition
+from petrijax.errors import AnalysisError, ModelError, located
+from petrijax.model.declaration import Declaration, Flow, Kind, Memory, Names, Static, Transition
 from petrijax.model.evaluation import Evaluator
-from petrijax.model.expressions import Expression, names_in
+from petrijax.model.expressions import Call, Expression, Name, Number, names_in, reads_time, rewrite
 from petrijax.model.parser import Arc, parse_expression
 from petrijax.model.ramps import ramp
 from petrijax.model.scope import Scope
@@ -23,11 +23,24 @@ MAX_TOKENS = 2**53  # beyond it, the floats of expressions skip whole numbers
 Arcs = tuple[tuple[Any, Any], ...]  # (place index, weight), each place once
 
 
+class VariableArcs(NamedTuple):
+    """A transition's arcs whose weights are expressions of the marking, and of nothing else."""
+
+    inputs: Arcs
+    outputs: Arcs
+    inhibitors: Arcs
+
+    @property
+    def weights(self) -> list[Expression]:
+        return [weight for side in self for _, weight in side]
+
+
 class Rule(NamedTuple):
     """How one transition fires; or several alike, with arrays for index, places and weights.
 
     `law` is a hazard, or a weight that depends on the state. It multiplies the transition's entry
-    in the net's rates, which is the whole rate or weight where there is no `law`.
+    in the net's rates, which is the whole rate or weight where there is no `law`. A delay has a
+    `family` of distributions. The arcs in `variable` are not among the others.
     """
 
     position: Any
@@ -39,10 +52,13 @@ class Rule(NamedTuple):
     law: Expression | None
     has_servers: bool
     priority: int
+    family: str | None = None
+    memory: Memory = "enabling"
+    variable: VariableArcs | None = None
 
     @property
     def changes(self) -> Arcs:
-        """What one firing adds to each place that it changes."""
+        """What one firing adds to each place that it changes, by its arcs of fixed weight."""
         change = dict(self.outputs)
         for place, weight in self.inputs:
             change[place] = change.get(place, 0) - weight
@@ -73,16 +89,70 @@ class Wiring(Static):
         return tuple(rule.position for rule in self.rules if rule.kind == "weight")
 
     @cached_property
+    def delayed(self) -> tuple[int, ...]:
+        """The indices of the transitions that have clocks."""
+        return tuple(rule.position for rule in self.rules if rule.kind == "delay")
+
+    @cached_property
+    def variable(self) -> tuple[int, ...]:
+        """The indices of the transitions with an arc weight that reads the marking."""
+        return tuple(rule.position for rule in self.rules if rule.variable)
+
+    @cached_property
+    def readers_of_time(self) -> tuple[str, ...]:
+        """Each transition, flow and measure that reads the time, as a message would name it."""
+        names = self.names
+        owners = [
+            *(
+                (f"transition {names.transitions[r.position]!r}", r.guard, r.law)
+                for r in self.rules
+            ),
+            *((f"flow {flow.name!r}", flow.guard, flow.rate) for flow in self.flows),
+            *(
+                (f"measure {n!r}", m, None)
+                for n, m in zip(names.measures, self.measures, strict=False)
+            ),
+        ]
+        return tuple(owner for owner, first, second in owners if reads_time(first, second))
+
+    @cached_property
     def pre(self) -> Int[np.ndarray, "places transitions"]:
+        self._check_fixed_weights()
         return self._matrix(rule.inputs for rule in self.rules)
 
     @cached_property
     def post(self) -> Int[np.ndarray, "places transitions"]:
+        self._check_fixed_weights()
         return self._matrix(rule.outputs for rule in self.rules)
 
     @cached_property
     def incidence(self) -> Int[np.ndarray, "places transitions"]:
+        self._check_fixed_weights()
+        return self.fixed_incidence
+
+    @cached_property
+    def fixed_incidence(self) -> Int[np.ndarray, "places transitions"]:
+        """What the arcs of fixed weight change."""
         return self._matrix(rule.changes for rule in self.rules)
+
+    @cached_property
+    def variable_changes(self) -> dict[tuple[int, Expression], Int[np.ndarray, " places"]]:
+        """By transition and weight, what each unit of a weight that reads the marking changes."""
+        changes: dict[Any, Any] = defaultdict(lambda: np.zeros(len(self.names.places), np.int64))
+        for rule in self.rules:
+            for sign, side in zip((-1, 1), rule.variable or (), strict=False):
+                for place, weight in side:
+                    changes[rule.position, weight][place] += sign
+        return dict(changes)
+
+    @cached_property
+    def directions(self) -> Int[np.ndarray, "places columns"]:
+        """The incidence matrix, with a further column for each of the `variable_changes`.
+
+        Every firing adds a sum of columns with factors that are not negative. So a sum of tokens
+        that no column raises is bounded, and one that none changes is conserved.
+        """
+        return np.column_stack([self.fixed_incidence, *self.variable_changes.values()])
 
     @cached_property
     def batches(self) -> tuple[Rule, ...]:
@@ -119,7 +189,7 @@ class Wiring(Static):
     @cached_property
     def free_places(self) -> tuple[int, ...]:
         """Places that determine all the others through the conservation laws."""
-        return independent_rows(self.incidence)
+        return independent_rows(self.directions)
 
     @cached_property
     def counters(self) -> tuple[int, ...]:
@@ -132,6 +202,10 @@ class Wiring(Static):
         flows = (each for flow in self.flows for each in (flow.guard, flow.rate))
         read = {place for rule in self.rules for place, _ in (*rule.inputs, *rule.inhibitors)}
         filled = {place for rule in self.rules for place, _ in rule.outputs}
+        for arcs in (rule.variable for rule in self.rules if rule.variable):
+            read |= {place for place, _ in (*arcs.inputs, *arcs.inhibitors)}
+            read |= self.places_in(*arcs.weights)
+            filled |= {place for place, _ in arcs.outputs}
         return tuple(sorted(filled - read - self.places_in(*laws, *flows)))
 
     def places_in(self, *expressions: Expression | None) -> set[int]:
@@ -147,6 +221,13 @@ class Wiring(Static):
         if text in measures:
             return measures[text]
         return _scope(self.slots, measures).expand(parse_expression(text))
+
+    def _check_fixed_weights(self) -> None:
+        for index in self.variable:
+            raise AnalysisError(
+                f"transition {self.names.transitions[index]!r} has an arc weight that reads the "
+                "marking, so the net has no matrices of weights"
+            )
 
     def _matrix(self, columns: Iterable[Arcs]) -> Int[np.ndarray, "places transitions"]:
         matrix = np.zeros((len(self.names.places), len(self.rules)), dtype=np.int64)
@@ -191,11 +272,23 @@ def lay_out(declaration: Declaration, structural_values: tuple[float, ...]) -> L
             raise ModelError(f"{what} must be a whole number from 0 to 2**53, got {value:.15g}")
         return round(value)
 
-    def resolve(arcs: tuple[Arc, ...]) -> Arcs:
-        weights: dict[int, int] = defaultdict(int)
+    def with_value(part: Expression) -> Expression:
+        return Number(values[part.name]) if isinstance(part, Name) and part.name in values else part
+
+    def resolve(arcs: tuple[Arc, ...]) -> tuple[Arcs, Arcs]:
+        """The arcs of fixed weight, and those that read the marking."""
+        terms: dict[str, list[Expression]] = defaultdict(list)
         for place, weight in arcs:
-            weights[slots[place][1]] += count(weight, f"the weight of {place!r}")
-        return tuple(weights.items())
+            terms[place].append(weight)
+        fixed, variable = [], []
+        for place, weights in terms.items():
+            if any(map(scope.varies_with, weights)):
+                total = Call("+", tuple(weights)) if weights[1:] else weights[0]
+                variable.append((slots[place][1], rewrite(total, with_value)))
+            else:
+                counts = (count(weight, f"the weight of {place!r}") for weight in weights)
+                fixed.append((slots[place][1], sum(counts)))
+        return tuple(fixed), tuple(variable)
 
     rules, factors = [], {}
     for index, transition in enumerate(declaration.transitions):
@@ -218,18 +311,26 @@ def lay_out(declaration: Declaration, structural_values: tuple[float, ...]) -> L
 
 
 def _rule(
-    index: int, transition: Transition, resolve: Callable[[tuple[Arc, ...]], Arcs], scope: Scope
+    index: int,
+    transition: Transition,
+    resolve: Callable[[tuple[Arc, ...]], tuple[Arcs, Arcs]],
+    scope: Scope,
 ) -> Rule:
+    sides = transition.inputs, transition.outputs, transition.inhibitors
+    (inputs, outputs, inhibitors), variable = zip(*map(resolve, sides), strict=True)
     return Rule(
         position=index,
         kind=transition.kind,
-        inputs=tuple(arc for arc in resolve(transition.inputs) if arc[1]),
-        outputs=tuple(arc for arc in resolve(transition.outputs) if arc[1]),
-        inhibitors=resolve(transition.inhibitors),
+        inputs=tuple(arc for arc in inputs if arc[1]),
+        outputs=tuple(arc for arc in outputs if arc[1]),
+        inhibitors=inhibitors,
         guard=transition.guard and scope.expand(transition.guard),
         law=transition.law and scope.expand(transition.law),
         has_servers=transition.servers is not None,
         priority=transition.priority,
+        family=transition.delay.family if transition.delay else None,
+        memory=transition.memory,
+        variable=VariableArcs(*variable) if any(variable) else None,
     )
 
 

@@ -181,7 +181,7 @@ class Expectation:
             case Call(op, args) if op in ("+", "neg", "*", *KINKS):
                 return all(map(self._is_whole, args))
             case Call(op):
-                return op in (*_CONDITIONS, "floor", "ceil")
+                return op in (*_CONDITIONS, "floor", "ceil", "mod")
         return reads_marking(self.net.wiring, expression)
 
     def _fixed_part(self, expression: Expression) -> Any:

@@ -9,7 +9,8 @@ from petrijax.model.intervals import Interval, enclose
 from petrijax.model.parser import parse_expression
 
 ARITIES = dict.fromkeys(["neg", "not", "floor", "ceil", "abs", "exp", "log", "sqrt"], 1)
-ARITIES |= dict.fromkeys(["/", "**", "and", "or", *COMPARISONS], 2)
+ARITIES |= dict.fromkeys(["sin", "cos", "tan", "tanh"], 1)
+ARITIES |= dict.fromkeys(["/", "**", "mod", "and", "or", *COMPARISONS], 2)
 ARITIES |= dict.fromkeys(["+", "*", "min", "max", "if"], 3)
 LEAVES = [*map(Name, "xxyyp"), *map(Number, [0.0, 0.5, 1.0, 2.0, 3.0, 7.0, -1.0, -2.0])]
 
