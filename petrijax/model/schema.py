@@ -13,6 +13,7 @@ from petrijax.errors import ModelError, is_traced, located, suggest
 from petrijax.model.declaration import Declaration, Delay, Flow, Kind, Level, Transition
 from petrijax.model.distributions import FAMILIES, signature
 from petrijax.model.expressions import DEADLOCK, Call, Expression, Name, Number, names_in, walk
+from petrijax.model.mass_action import mass_action
 from petrijax.model.parser import Arc, parse_arcs, parse_expression, parse_side
 from petrijax.model.scope import BUILT_IN, Scope
 
@@ -31,7 +32,8 @@ TABLES = {
 }
 _KINDS: tuple[Kind, ...] = ("rate", "hazard", "weight", "delay")
 _PARTNERS = {"servers": ("rate", "delay"), "priority": ("weight", "delay"), "memory": ("delay",)}
-_TRANSITION_KEYS = ("arcs", *_KINDS, "servers", "inhibit", "guard", "priority", "memory")
+_LAWS = (*_KINDS, "mass_action")
+_TRANSITION_KEYS = ("arcs", *_LAWS, "servers", "inhibit", "guard", "priority", "memory")
 
 
 def declare(document: Mapping[str, Any]) -> tuple[Declaration, list[Any], list[Any]]:
@@ -111,6 +113,18 @@ def _delay(value: Any) -> Delay:
     if len(draw.args) != len(FAMILIES[draw.op].arguments):
         raise ModelError(f"expected {signature(draw.op)}, got {len(draw.args)} argument(s)")
     return Delay(draw.op, draw.args, *([Call("+", tuple(others))] if others[1:] else others))
+
+
+def _orders(inputs: tuple[Arc, ...]) -> dict[str, Expression]:
+    """Each input place's weight, added up where the place is named twice."""
+    orders: dict[str, Expression] = {}
+    for place, weight in inputs:
+        match orders.get(place, Number(0.0)), weight:
+            case Number(first), Number(second):
+                orders[place] = Number(first + second)
+            case Number(), _:
+                orders[place] = weight
+    return orders
 
 
 def _check_keys(table: Any, known: Sequence[str], what: str = "key") -> None:
@@ -206,10 +220,12 @@ class _Reader:
 
     def transition(self, name: str, entry: Any) -> tuple[Transition, Any]:
         _check_keys(entry, _TRANSITION_KEYS)
-        kinds = [kind for kind in _KINDS if kind in entry]
+        kinds: list[Any] = [kind for kind in _LAWS if kind in entry]
         if len(kinds) != 1:
             found = " and ".join(kinds) or "none"
-            raise ModelError(f"give exactly one of rate, hazard, weight and delay; found {found}")
+            raise ModelError(
+                f"give exactly one of rate, hazard, weight and delay, or mass_action; found {found}"
+            )
         if "arcs" not in entry:
             raise ModelError('its arcs are missing, as in arcs = "A + 2 B -> C"')
         kind = kinds[0]
@@ -235,6 +251,9 @@ class _Reader:
         transition = Transition(name, kind, None, *arcs, guard, servers, int(priority))
         if kind == "delay":
             return self._delayed(transition, entry)
+        if kind == "mass_action":
+            hazard = mass_action(self._of_state(entry, kind, deadlock=False), _orders(inputs))
+            return transition._replace(kind="hazard", law=hazard), 1.0
         law, number = self._law(entry, kind)
         return transition._replace(law=law), number
 
