@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from petrijax.model.declaration import Declaration, Flow, Transition
-from petrijax.model.expressions import Expression, to_text
-from petrijax.model.wiring import Layout, Rule
+from petrijax.model.expressions import Expression, Name, to_text
+from petrijax.model.wiring import Layout, Rule, VariableArcs
 from petrijax.support.extras import require
 
 MOST_NODES_INLINE = 200  # beyond it a layout takes long, and cannot be read in a notebook
@@ -33,7 +33,7 @@ def to_dot(declaration: Declaration, layout: Layout, levels: list[float]) -> str
         for i, (name, level) in enumerate(zip(names.levels, levels, strict=True))
     ]
     for transition, rule in zip(declaration.transitions, layout.wiring.rules, strict=True):
-        lines += _transition(transition, rule)
+        lines += _transition(transition, rule, names.places)
     for i, flow in enumerate(declaration.flows):
         lines += _flow(f"f{i}", flow, names.levels)
     return "\n".join([f"digraph {_quoted(_printable(declaration.name))} {{", _STYLE, *lines, "}\n"])
@@ -56,15 +56,23 @@ def _native_warnings_hidden() -> Iterator[None]:
             os.dup2(stderr.fileno(), 2)
 
 
-def _transition(transition: Transition, rule: Rule) -> Iterator[str]:
-    node, is_immediate = f"t{rule.position}", rule.kind == "weight"
-    look = 'width="4" bgcolor="black"' if is_immediate else 'width="12"'
-    yield _bar(node, look, _caption(transition.name, transition.guard))
-    for place, weight in rule.inputs:
-        yield _arc(f"p{place} -> {node}:bar:c", weight)
-    for place, weight in rule.outputs:
+def _transition(transition: Transition, rule: Rule, places: tuple[str, ...]) -> Iterator[str]:
+    node, caption = f"t{rule.position}", _caption(transition.name, transition.guard)
+    look = 'width="4" bgcolor="black"' if rule.kind == "weight" else 'width="12"'
+    if delay := transition.delay:
+        look += ' bgcolor="black"' if delay.family == "det" else ' bgcolor="#a6a6a6"'
+        memory = ["age memory"] if transition.memory == "age" else []
+        caption[1:1] = [*_wrapped(to_text(delay.expression)), *memory]
+    yield _bar(node, look, caption)
+    variable = rule.variable or VariableArcs((), (), ())
+    for place, weight in (*rule.inputs, *variable.inputs):
+        if weight == Name(places[place]):
+            yield _arc(f"p{place} -> {node}:bar:c", 1, arrowhead="normalnormal")
+        else:
+            yield _arc(f"p{place} -> {node}:bar:c", weight)
+    for place, weight in (*rule.outputs, *variable.outputs):
         yield _arc(f"{node}:bar:c -> p{place}", weight)
-    for place, weight in rule.inhibitors:
+    for place, weight in (*rule.inhibitors, *variable.inhibitors):
         yield _arc(f"p{place} -> {node}:bar:c", weight, arrowhead="odot", arrowsize=1)
 
 
@@ -90,7 +98,11 @@ def _bar(node: str, look: str, caption: list[str]) -> str:
 
 
 def _caption(name: str, guard: Expression | None) -> list[str]:
-    return [name, *(textwrap.wrap(f"[{to_text(guard)}]", 28, max_lines=3) if guard else [])]
+    return [name, *(_wrapped(f"[{to_text(guard)}]") if guard else [])]
+
+
+def _wrapped(text: str) -> list[str]:
+    return textwrap.wrap(text, 28, max_lines=3)
 
 
 def _label(name: str, inside: str) -> str:
@@ -102,8 +114,11 @@ def _tokens(count: int) -> str:
     return [" ", "●", "●●", "●\n●●", "●●\n●●"][count] if count <= 4 else str(count)
 
 
-def _arc(ends: str, weight: int, **look: Any) -> str:
-    return _line(ends, **look) if weight == 1 else _line(ends, label=f" {weight} ", **look)
+def _arc(ends: str, weight: int | Expression, **look: Any) -> str:
+    if weight == 1:
+        return _line(ends, **look)
+    text = to_text(weight) if isinstance(weight, Expression) else str(weight)
+    return _line(ends, label="\n".join(f" {line} " for line in _wrapped(_printable(text))), **look)
 
 
 def _line(subject: str, **attributes: Any) -> str:

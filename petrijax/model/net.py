@@ -270,7 +270,9 @@ class Net(eqx.Module):
             >>> pj.example("redundancy").to_dot().startswith("digraph")
             True
         """
-        return drawing.to_dot(self.declaration, self._layout, self._arrays().levels.tolist())
+        # A caption shows the delay as `with_rates` has stretched it.
+        shown = declare(self.to_dict())[0] if self.wiring.delayed else self.declaration
+        return drawing.to_dot(shown, self._layout, self._arrays().levels.tolist())
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         if len(self.places) + len(self.transitions) > drawing.MOST_NODES_INLINE:

@@ -1,3 +1,4 @@
+import re
 import sys
 from xml.etree import ElementTree
 
@@ -28,6 +29,23 @@ def test_notation():
     assert dot.count("doublecircle") == 1
     assert dot.count('bgcolor="black"') == 8
     assert dot.count("odot") == 18
+
+
+def test_delays_and_arcs_that_read_the_marking():
+    net = pj.Net(
+        places={"A": 2, "<B>": 0},
+        transitions={
+            "fixed": {"arcs": "A -> (A + 1)*`<B>`", "delay": "det(8)"},
+            "general": {"arcs": "(A)*A ->", "delay": "gamma(2, 3)", "memory": "age"},
+            "timed": {"arcs": "-> A", "inhibit": "(`<B>`)*A", "rate": 1},
+        },
+    ).with_rates({"fixed": 0.25})
+    assert {"det(4)", "gamma(2, 3)", "age memory", "A + 1", "`<B>`"} <= {
+        text.strip() for text in texts_in(net)
+    }
+    dot = net.to_dot()
+    assert re.findall(r'width="12"(?: bgcolor="(.*?)")?', dot) == ["black", "#a6a6a6", ""]
+    assert re.findall(r'(\w+ -> \w+).*arrowhead="normalnormal"', dot) == ["p0 -> t1"]
 
 
 def test_notebook_without_graphviz_says_how_to_install_it(monkeypatch):
