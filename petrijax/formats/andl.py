@@ -7,17 +7,27 @@ from functools import partial
 from typing import NamedTuple
 
 from petrijax.errors import ModelError, located, suggest
-from petrijax.formats.draft import ZERO, Draft, Transition, joined, minus
+from petrijax.formats.draft import ONE, ZERO, Draft, Transition, folded, minus
 from petrijax.formats.formulas import Function, Language, truncated
 from petrijax.formats.source import (
     COLOURS,
     CONTINUOUS,
-    GENERAL_DELAYS,
+    INTERVALS,
     check_size,
     one_of,
     unsupported,
 )
-from petrijax.model.expressions import PLAIN_NAME, Call, Expression, Name, Number, walk
+from petrijax.model.expressions import (
+    PLAIN_NAME,
+    TIME,
+    Call,
+    Expression,
+    Name,
+    Number,
+    reads_time,
+    walk,
+)
+from petrijax.model.mass_action import mass_action
 
 _COMMENT = r"//[^\n]*+|/\*(?s:.*?)(?:\*/|\Z)"
 _CLASS = r"(?:col)?(?:[qxsthc]|gs|xs)?pn"
@@ -26,8 +36,8 @@ _HEADING = re.compile(rf"\s*+(?:({PLAIN_NAME})\s*+:|valuesets\s*+\[([^\]]*)\])")
 _NAME = f"(?>{PLAIN_NAME})"
 _SECTIONS = ("constants", "functions", "places", "transitions", "observers")
 _PLACES = ("discrete", "continuous")
-_REFUSED = {"continuous": CONTINUOUS, "deterministic": GENERAL_DELAYS, "scheduled": GENERAL_DELAYS}
-_MAX_ORDER = 1000  # of mass action in one place, which takes as many factors
+_TRANSITIONS = ("stochastic", "immediate", "deterministic", "scheduled", "continuous")
+_ROUNDING = 1e-9  # of a period, so that 0.3 is a multiple of 0.1
 
 
 class _Statement(NamedTuple):
@@ -50,7 +60,7 @@ class _Reader:
         assert header
         self.draft = Draft((header[2] or "").strip())
         kind = header[1].lower()
-        refused = {"cpn": CONTINUOUS, "tpn": GENERAL_DELAYS}
+        refused = {"cpn": CONTINUOUS, "tpn": INTERVALS}
         if feature := COLOURS if kind.startswith("col") else refused.get(kind):
             raise unsupported(feature, f"the net's class is {kind}")
         self.line = text.count("\n", 0, header.end()) + 1
@@ -59,7 +69,7 @@ class _Reader:
             sections[section].append(statement)
         if not sections["places"]:
             raise ModelError("the heading places: is missing, or has nothing under it")
-        self.names: dict[str, Expression] = {}
+        self.names: dict[str, Expression] = dict.fromkeys(("time", "Time"), TIME)
         self.functions: dict[str, Function] = {}
         self.language = Language(self.draft, self.names, self.functions)
         constants = [self.declare(each) for each in sections["constants"]]
@@ -75,12 +85,15 @@ class _Reader:
                 if kind:
                     raise unsupported(f"{kind} places")
                 self.draft.places[name] = self.language.parse(value or "0")
+        self.schedules: dict[str, tuple[Expression, Expression, Expression | None]] = {}
         for statement in sections["transitions"]:
             name, *parts = (part.strip() for part in statement.text.split(":"))
             with self.draft.entry("transitions", name, statement.line):
                 self.draft.transitions[name] = self.transition(name, parts, statement.group)
         for statement in sections["observers"]:
             self.observer(statement)
+        for name, times in self.schedules.items():
+            self.add_timer(name, *times)
 
     def statements(self, text: str) -> Iterator[tuple[str, _Statement]]:
         """What stands before each semicolon, with its section."""
@@ -115,8 +128,8 @@ class _Reader:
                 one_of(section or group, _SECTIONS, "section")
                 if count == len(pieces):
                     raise ModelError("a semicolon is missing")
-                if section != "constants" and group in _REFUSED:
-                    raise unsupported(_REFUSED[group], f"it stands under {group}")
+                if section != "constants" and group == "continuous":
+                    raise unsupported(CONTINUOUS, f"it stands under {group}")
             yield section, _Statement(statement.rstrip(), line, group)
 
     def declare(self, statement: _Statement) -> tuple[str, str, str]:
@@ -173,20 +186,77 @@ class _Reader:
             is_range = isinstance(condition, Call) and condition.op == "and"
             for part in condition.args if is_range else [condition]:  # type: ignore[union-attr]
                 self.condition(transition, part)
-        if function:
+        if group == "deterministic":
+            delay = Call("det", (self.language.parse(function),))
+            transition.kind, transition.law, transition.servers = "delay", delay, ONE
+            self.draft.note("One server and enabling memory are assumed for the delay of", name)
+        elif group == "scheduled":
+            self.schedules[name] = self.schedule(function)
+        elif function:
             self.functions["MassAction"] = 1, partial(self.mass_action, name, transition)
             self.functions["BioMassAction"] = self.functions["MassAction"]
             transition.law = self.language.parse(function)
             transition.kind = "weight" if group == "immediate" else "hazard"
+        if reads_time(transition.law, *transition.guards):
+            self.draft.note("The name time is taken for the clock in", name)
         return transition
+
+    def schedule(self, text: str) -> tuple[Expression, Expression, Expression | None]:
+        """The start, the period, and the end unless that is the simulation's."""
+        times, _, last = text.rpartition(",")
+        is_endless = last.strip() == "_SimEnd"
+        functions = {**self.functions, "schedule": (3, lambda *args: Call("schedule", args))}
+        language = Language(self.draft, ChainMap({"_SimStart": ZERO}, self.names), functions)
+        if text.count(",") < 2:
+            raise ModelError(f"expected a schedule of start, period, end; got {text!r:.60}")
+        call = language.parse(f"schedule({times}, {0 if is_endless else last})")
+        if self.draft.reads_marking(call) or reads_time(call):
+            raise unsupported("schedules that depend on the marking or the time", text[:60])
+        start, period, end = call.args  # type: ignore[union-attr]
+        return start, period, None if is_endless else end
+
+    def add_timer(
+        self, name: str, start: Expression, period: Expression, end: Expression | None
+    ) -> None:
+        """Make a transition fire at each time of its schedule at which it is enabled.
+
+        A timer marks a place at those times. The transition takes that token at once, after any
+        immediate transitions, or else the token is dropped.
+        """
+        draft, transition = self.draft, self.draft.transitions[name]
+        repeats = Call(">", (period, ZERO))
+        if end is not None:
+            periods = Call("+", (Call("/", (minus(end, start), period)), Number(_ROUNDING)))
+            repeats = Call("if", (repeats, Call("max", (Call("floor", (periods,)), ZERO)), ZERO))
+        begins = ONE if end is None else folded(Call("<=", (start, end)))
+        waiting = draft.add_place(f"{name}_waiting", begins, beside=name)
+        due = draft.add_place(f"{name}_due", ZERO, beside=name)
+        first = Transition("delay", Call("det", (start,)), inputs={waiting: ONE})
+        first.outputs[due] = ONE
+        draft.add_transition(f"{name}_start", first, beside=name)
+        if period != ZERO:
+            left = draft.add_place(f"{name}_left", ZERO, beside=name)
+            first.outputs[left] = folded(repeats)
+            later = Transition("delay", Call("det", (period,)), ONE, inputs={left: ONE})
+            later.outputs = dict.fromkeys((due, left) if end is None else (due,), ONE)
+            draft.add_transition(f"{name}_repeat", later, beside=name)
+        transition.kind, transition.law, transition.priority = "weight", ONE, ZERO
+        transition.inputs[due] = ONE
+        missed = Transition("weight", ONE, priority=Number(-1), inputs={due: ONE})
+        draft.add_transition(f"{name}_missed", missed, beside=name)
+        draft.note(
+            "A schedule is taken for start, period and end. Places and transitions are added as "
+            "the timer of",
+            name,
+        )
 
     def update(self, transition: Transition, text: str) -> None:
         found = re.fullmatch(rf"({_NAME})\s*+([-+=])(.+)", text, re.DOTALL)
         if found is None:
             raise ModelError(f"expected an update such as [p + 1] or [p - 1], got [{text:.60}]")
         if found[2] == "=":
-            raise unsupported("reset arcs", f"[{text:.60}]")
-        side = "outputs" if found[2] == "+" else "inputs"
+            self.draft.connect(transition, "resets", found[1], ONE)
+        side = "inputs" if found[2] == "-" else "outputs"
         self.draft.connect(transition, side, found[1], self.language.parse(found[3]))
 
     def condition(self, transition: Transition, condition: Expression) -> None:
@@ -207,35 +277,21 @@ class _Reader:
             self.draft.connect(transition, "inhibitors", place, most)
 
     def is_arc(self, place: str, count: Expression) -> bool:
-        return place in self.draft.places and not self.draft.reads_marking(count)
+        varies = self.draft.reads_marking(count) or reads_time(count)
+        return place in self.draft.places and not varies
 
     def mass_action(self, name: str, transition: Transition, rate: Expression) -> Expression:
-        """The rate times the number of ways to pick the tokens that a firing needs."""
         if transition.reads:
             self.draft.note("As in Snoopy, mass action counts the places of read arcs in", name)
-        orders: dict[str, float] = {}
-        for place, weight in (*transition.inputs.items(), *transition.reads.items()):
-            if not isinstance(weight, Number) or weight.value > _MAX_ORDER:
-                raise unsupported(
-                    f"MassAction on an arc weight that is not a number up to {_MAX_ORDER}"
-                )
-            orders[place] = max(orders.get(place, 0), weight.value)
-        factors = [rate]
-        for place, order in orders.items():
-            factors += [_next_choice(place, taken) for taken in range(int(order))]
-        return joined("*", factors)
-
-
-def _next_choice(place: str, taken: int) -> Expression:
-    """One factor of a binomial coefficient, held at 0 or more for the continuous net's sake."""
-    if not taken:
-        return Name(place)
-    return Call("/", (Call("max", (minus(Name(place), Number(taken)), ZERO)), Number(taken + 1)))
+        needs = Transition(reads=dict(transition.inputs))
+        for place, weight in transition.reads.items():
+            self.draft.connect(needs, "reads", place, weight)
+        return mass_action(rate, needs.reads)
 
 
 def _is_heading(word: str | None, section: str) -> bool:
     """Among transitions, a word before a colon is a name unless it is a keyword."""
-    return section != "transitions" or word in (*_SECTIONS, *_REFUSED, "stochastic", "immediate")
+    return section != "transitions" or word in (*_SECTIONS, *_TRANSITIONS)
 
 
 def _bracketed(text: str) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from petrijax.errors import ModelError, listing, located, suggest
 from petrijax.formats.source import Source, unsupported
-from petrijax.model.declaration import Kind
+from petrijax.model.declaration import Kind, Memory
 from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import (
     MAX_SIZE,
@@ -31,7 +31,10 @@ Side = dict[str, Expression]  # each place's arc weight
 
 @dataclass
 class Transition:
-    """Without a `law`, the file gave no rate or weight, and 1 is assumed."""
+    """`law` is the rate, hazard, weight or delay. Without one, 1 is assumed.
+
+    Where the file keeps the `entry` that our own format has for it, nothing else counts.
+    """
 
     kind: Kind = "rate"
     law: Expression | None = None
@@ -41,7 +44,20 @@ class Transition:
     outputs: Side = field(default_factory=dict)
     inhibitors: Side = field(default_factory=dict)
     reads: Side = field(default_factory=dict)
+    resets: Side = field(default_factory=dict)
     guards: list[Expression] = field(default_factory=list)
+    memory: Memory = "enabling"
+    entry: dict[str, Any] | None = None
+
+    @property
+    def taken(self) -> Side:
+        """The inputs and resets. A reset takes every token, but itself needs none."""
+        return self.inputs | {
+            place: Call("max", (Name(place), self.inputs[place]))
+            if place in self.inputs
+            else Name(place)
+            for place in self.resets
+        }
 
 
 class Draft:
@@ -57,6 +73,7 @@ class Draft:
         self.places: dict[str, Expression] = {}
         self.transitions: dict[str, Transition] = {}
         self.measures: dict[str, Expression] = {}
+        self.is_mass_action = False  # whether each `rate` is a constant of mass action
         self._lines: dict[tuple[str, str], int] = {}
         self._notes: dict[str, dict[str, None]] = {}
         self._added_terms = 0
@@ -78,13 +95,37 @@ class Draft:
         """Add an arc to the `side` of a transition, merged with any that runs beside it."""
         if place not in self.places:
             raise ModelError(f"unknown place {place!r}; {suggest(place, self.places)}")
-        if self.reads_marking(weight):
-            raise unsupported("marking-dependent arc multiplicities", to_text(weight)[:60])
         if isinstance(weight, Number) and weight.value < 0:
             raise ModelError(f"an arc's weight cannot be negative, got {to_text(weight)}")
         arcs: Side = getattr(transition, side)
         merge = {"inhibitors": "min", "reads": "max"}.get(side, "+")
-        arcs[place] = _folded(Call(merge, (arcs[place], weight))) if place in arcs else weight
+        arcs[place] = folded(Call(merge, (arcs[place], weight))) if place in arcs else weight
+
+    def add_place(self, name: str, tokens: Expression, *, beside: str) -> str:
+        """Add a place that serves the transition `beside`, and give the name that it got."""
+        name = self._claim("places", name, self._lines["transitions", beside])
+        self.places[name] = tokens
+        return name
+
+    def add_transition(self, name: str, transition: Transition, *, beside: str) -> None:
+        """Add a transition that serves the one `beside`."""
+        name = self._claim("transitions", name, self._lines["transitions", beside])
+        self.transitions[name] = transition
+
+    def add_measure(self, name: str, line: int, read: Callable[[], Expression]) -> None:
+        """Keep a measure that `read` can express, and list one that it cannot."""
+        try:
+            body = read()
+        except ModelError:
+            self.note("These measures of the file cannot be expressed, and are left out", name[:80])
+            return
+        if self.measures.get(name) != body:
+            self.measures[self._claim("measures", name, line)] = body
+
+    def _claim(self, table: str, name: str, line: int) -> str:
+        name = unused(name, self.constants, self.places, self.transitions, self.measures)
+        self._lines[table, name] = line
+        return name
 
     def reads_marking(self, expression: Expression) -> bool:
         return any(name in self.places for name in names_in(expression))
@@ -120,7 +161,7 @@ class Draft:
         for name, entry in self._each("transitions", self.transitions, self._transition).items():
             own = unused(name, taken, self.transitions) if name in taken else name
             self._lines["transitions", own] = self._lines["transitions", name]
-            transitions[own] = entry
+            transitions[own] = _by_mass_action(entry) if self.is_mass_action else entry
         tables = {
             "name": self.name,
             "parameters": self._values,
@@ -181,10 +222,13 @@ class Draft:
         return to_text(self._written_out(expression))
 
     def _side(self, arcs: Side) -> str:
-        return side_text(tuple(Arc(p, self._written_out(w)) for p, w in arcs.items() if w != ZERO))
+        kept = (Arc(place, self._written_out(w)) for place, w in arcs.items() if w != ZERO)
+        return side_text(tuple(kept), self.places)
 
     def _transition(self, name: str, transition: Transition) -> dict[str, Any]:
-        inputs, outputs = dict(transition.inputs), dict(transition.outputs)
+        if transition.entry is not None:
+            return transition.entry
+        inputs, outputs = transition.taken, dict(transition.outputs)
         guards = list(transition.guards)
         for place, weight in transition.reads.items():
             # A read arc limits the enabling degree, as a self-loop does. Beside another arc of
@@ -200,6 +244,8 @@ class Draft:
             if transition.kind == "rate":
                 assumed += " (single server)" if transition.servers else " (infinite server)"
             self.note(f"The file gives no {transition.kind}, so {assumed} is assumed for", name)
+        elif transition.kind == "delay" and self.reads_marking(transition.law):
+            raise unsupported("delays that depend on the marking", to_text(transition.law)[:60])
         entry = {
             "arcs": f"{self._side(inputs)} -> {self._side(outputs)}",
             transition.kind: self._plain(transition.law or ONE),
@@ -208,13 +254,22 @@ class Draft:
             entry["inhibit"] = self._side(transition.inhibitors)
         if guards:
             entry["guard"] = self._plain(joined("and", guards))
-        if transition.kind == "rate" and transition.servers:
+        if transition.kind in ("rate", "delay") and transition.servers:
             entry["servers"] = self._plain(transition.servers)
-        if transition.kind == "weight":
+        if transition.kind == "delay":
+            entry["memory"] = transition.memory
+        if transition.kind in ("weight", "delay"):
             if names_in(transition.priority):
                 self.note("The priority is fixed on loading, and with_params leaves it, for", name)
             entry["priority"] = value_of(self._written_out(transition.priority), self._values)
         return entry
+
+
+def _by_mass_action(entry: dict[str, Any]) -> dict[str, Any]:
+    if "rate" not in entry:
+        return entry
+    others = {key: value for key, value in entry.items() if key not in ("rate", "servers")}
+    return others | {"mass_action": entry["rate"]}
 
 
 def joined(op: str, parts: list[Expression]) -> Expression:
@@ -226,12 +281,12 @@ def merged(arcs: tuple[Arc, ...]) -> Side:
     """One weight for each place of a side, where our format lets a place be named twice."""
     side: Side = {}
     for place, weight in arcs:
-        side[place] = _folded(Call("+", (side[place], weight))) if place in side else weight
+        side[place] = folded(Call("+", (side[place], weight))) if place in side else weight
     return side
 
 
 def minus(left: Expression, right: Expression) -> Expression:
-    return _folded(Call("+", (left, Call("neg", (right,)))))
+    return folded(Call("+", (left, Call("neg", (right,)))))
 
 
 def unused(name: str, *taken: Container[str]) -> str:
@@ -257,5 +312,6 @@ def _as_float(part: Expression) -> Expression:
     return Number(float(part.value)) if isinstance(part, Number) else part
 
 
-def _folded(expression: Expression) -> Expression:
+def folded(expression: Expression) -> Expression:
+    """A number in place of an expression that has no name in it."""
     return expression if names_in(expression) else Number(value_of(expression, {}))

@@ -9,7 +9,18 @@ from pathlib import Path
 from typing import Any
 
 from petrijax.errors import ModelError, listing, located, suggest, warn
-from petrijax.formats import andl, markup, netdef, pipe, pnml, pnpro, pnpro_writer, sbml, toml
+from petrijax.formats import (
+    andl,
+    markup,
+    netdef,
+    pipe,
+    pnml,
+    pnpro,
+    pnpro_writer,
+    sbml,
+    toml,
+    unread,
+)
 from petrijax.formats.draft import Draft
 from petrijax.formats.source import Source, choose
 from petrijax.model import Net
@@ -20,12 +31,15 @@ from petrijax.support.textfiles import FilePath, read_text, tidy, write_whole
 _WRITERS = {"toml": toml.write, "pnpro": pnpro_writer.write, "pnml": pnml.write}
 
 
-def loads(text: str, net_name: str | None = None, /, **params: Any) -> Net:
+def loads(
+    text: str, net_name: str | None = None, /, *, mass_action: bool = False, **params: Any
+) -> Net:
     """The net that a text describes, in any format that `load` reads.
 
     Args:
         text: The content of a model file.
         net_name: Which net to take, where there are several.
+        mass_action: As in `load`.
         params: Values in place of the parameters' own.
 
     Returns:
@@ -41,10 +55,12 @@ def loads(text: str, net_name: str | None = None, /, **params: Any) -> Net:
     """
     if not isinstance(text, str):
         raise ModelError(f"loads takes text, got {text!r:.60}; pj.load takes a file's path")
-    return _net(tidy(text), None, net_name, params)
+    return _net(tidy(text), None, net_name, mass_action, params)
 
 
-def load(path: FilePath, net_name: str | None = None, /, **params: Any) -> Net:
+def load(
+    path: FilePath, net_name: str | None = None, /, *, mass_action: bool = False, **params: Any
+) -> Net:
     """The net in a file.
 
     The content tells the format: our TOML, GreatSPN's PNPRO or .net, PIPE's XML, PNML, ANDL or
@@ -53,6 +69,7 @@ def load(path: FilePath, net_name: str | None = None, /, **params: Any) -> Net:
     Args:
         path: The file. Of GreatSPN's .net and .def, either will do.
         net_name: Which net to take, where there are several.
+        mass_action: Take the rates of a GreatSPN file for constants of mass action, as epimod does.
         params: Values in place of the parameters' own.
 
     Returns:
@@ -67,7 +84,7 @@ def load(path: FilePath, net_name: str | None = None, /, **params: Any) -> Net:
         text = read_text(path)
         if netdef.is_definitions(text):
             text = _companion(Path(path), ".net")
-        return _net(text, Path(path), net_name, params)
+        return _net(text, Path(path), net_name, mass_action, params)
 
 
 def save(net: Net, path: FilePath, *, format: str | None = None) -> None:
@@ -101,7 +118,11 @@ def _check_portable(net: Net, format: str) -> None:
             raise ModelError(f"{format} cannot hold the name {name!r}, with space at its ends")
 
 
-def _net(text: str, path: Path | None, net_name: str | None, given: Mapping[str, Any]) -> Net:
+def _net(
+    text: str, path: Path | None, net_name: str | None, mass_action: Any, given: Mapping[str, Any]
+) -> Net:
+    if not isinstance(mass_action, bool):  # a number, for a parameter of that name
+        mass_action, given = False, {**given, "mass_action": mass_action}
     params = {unicodedata.normalize("NFC", name): value for name, value in given.items()}
     if not text.strip():
         raise ModelError("the file is empty")
@@ -109,8 +130,18 @@ def _net(text: str, path: Path | None, net_name: str | None, given: Mapping[str,
         raise ModelError(f"the text holds {found[0]!r}, which is not a character")
     text = text if text.isascii() else unicodedata.normalize("NFC", text)
     net_name = net_name and unicodedata.normalize("NFC", net_name)
-    if (draft := _foreign(text, path, net_name)) is None:
-        source = toml.read(text, params)
+    draft = _foreign(text, path, net_name, mass_action)
+    if mass_action and not (draft and draft.is_mass_action):
+        raise ModelError(
+            "the option of mass action is for GreatSPN's files; in TOML, give a transition "
+            "mass_action in place of rate"
+        )
+    if draft is None:
+        try:
+            source = toml.read(text, params)
+        except ModelError:
+            unread.check_not_prism(text)
+            raise
         choose([(str(source.tables.get("name", "")), None)], net_name)
     else:
         source = draft.finish(params)
@@ -125,7 +156,7 @@ def _net(text: str, path: Path | None, net_name: str | None, given: Mapping[str,
     return net
 
 
-def _foreign(text: str, path: Path | None, net_name: str | None) -> Draft | None:
+def _foreign(text: str, path: Path | None, net_name: str | None, mass_action: bool) -> Draft | None:
     """The net in another tool's format, or `None` if the text is in none of them."""
     if re.match(r"\s*{", text):
         raise ModelError(
@@ -135,19 +166,17 @@ def _foreign(text: str, path: Path | None, net_name: str | None) -> Draft | None
     if re.match(r"\s*<", text):
         root = markup.parse(text)
         if root.tag == "project":
-            return pnpro.read(root, net_name)
+            return pnpro.read(root, net_name, mass_action)
         if root.tag == "pnml":
             return (pipe if pipe.is_pipe(root) else pnml).read(root, net_name)
         if root.tag != "sbml":
-            raise ModelError(
-                f"this XML starts with <{root.tag:.60}>, so it is not PNPRO (<project>), "
-                "PNML or PIPE's (<pnml>), or SBML (<sbml>)"
-            )
+            raise unread.unknown_xml(root)
         draft = sbml.read(text, root)
     elif andl.is_andl(text):
         draft = andl.read(text)
     elif netdef.is_net(text):
         draft = netdef.read(text, path.stem if path else "", lambda: _companion(path, ".def"))
+        draft.is_mass_action = mass_action
     else:
         return None
     return choose([(draft.name, draft)], net_name)[1]

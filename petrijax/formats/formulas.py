@@ -29,13 +29,14 @@ from petrijax.model.expressions import (
 
 Function = tuple[int, Callable[..., Expression]]  # how many arguments it takes, and its result
 
-_NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_TOKEN = re.compile(rf"{_NUMBER}|(?:#|cap)\([^()]*\)|#?{PLAIN_NAME}|&&|\|\||<>|[<>=!/]=|\S")
+NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_TOKEN = re.compile(rf"{NUMBER}|(?:#|cap)\([^()]*\)|#?{PLAIN_NAME}|&&|\|\||<>|[<>=!/]=|\S")
 _SPELLINGS = {"&&": "and", "&": "and", "||": "or", "|": "or", "o": "or", "^": "**"}
 _SPELLINGS |= {"=": "==", "<>": "!=", "/=": "!="}
 _BINDING = {op: own for op, own in PRECEDENCE.items() if op not in ("if", "not", "neg")}
 _BINDING["%"] = _BINDING["/"]
 _BRACKETS = {"(": ")", "[": "]"}
+_REAL_FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh")
 _TRUTHS = {"true": ONE, "false": ZERO}
 
 
@@ -58,7 +59,7 @@ def _same(op: str, arity: int) -> Function:
 
 
 _FUNCTIONS: dict[str, Function] = {
-    **{op: _same(op, 1) for op in ("abs", "floor", "ceil", "exp", "log", "sqrt")},
+    **{op: _same(op, 1) for op in ("abs", "floor", "ceil", *_REAL_FUNCTIONS)},
     **{op: _same(op, 2) for op in ("min", "max")},
     "if": _same("if", 3),
     "pow": _same("**", 2),
@@ -74,16 +75,18 @@ class Language:
     """What the names in a file's expressions mean.
 
     `names` has the constants, and the places as the file writes them: `#P`, `#(P)` or `P`.
-    `functions` add to the common ones, and `divide` makes a quotient.
+    `functions` add to the common ones, `divide` makes a quotient, and `compared` is applied to
+    each side of a comparison.
     """
 
     draft: Draft
     names: Mapping[str, Expression]
     functions: Mapping[str, Function] = field(default_factory=dict)
     divide: Callable[..., Expression] = _same("/", 2)[1]
+    compared: Callable[[Expression], Expression] = lambda side: side
 
     def parse(self, text: str) -> Expression:
-        if re.fullmatch(rf"\s*{_NUMBER}\s*", text):  # as nearly all are
+        if re.fullmatch(rf"\s*{NUMBER}\s*", text):  # as nearly all are
             return number(text)
         if len(text) > MAX_SIZE:
             raise ModelError(f"the expression is longer than the limit of {MAX_SIZE:,} characters")
@@ -92,7 +95,7 @@ class Language:
         parser.accept(";")
         parser.expect("")
         if isinstance(expression, Call) and expression.size > len(text):
-            self.draft.count_terms(expression)  # a whole quotient repeats its operands
+            self.draft.count_terms(expression)  # a remainder repeats its operands
         return expression
 
 
@@ -119,7 +122,7 @@ def is_whole(expression: Expression, whole_names: Container[str]) -> bool:
             return isinstance(value, int)
         case Name(name):
             return name in whole_names
-    if expression.op in ("/", "exp", "log", "sqrt"):
+    if expression.op in ("/", "time", *_REAL_FUNCTIONS):
         return False
     if expression.op in ("floor", "ceil", "and", "or", "not", *COMPARISONS):
         return True
@@ -177,7 +180,8 @@ class _Parser:
             right = self.expression(own)
             operands.append(Call("neg", (right,)) if ops[-1] == "-" else right)
         if op in COMPARISONS:
-            return joined("and", list(map(Call, ops, itertools.pairwise(operands))))
+            sides = map(self.language.compared, operands)
+            return joined("and", list(map(Call, ops, itertools.pairwise(sides))))
         return Call("+" if op == "-" else op, tuple(operands))
 
     def operand(self) -> Expression:
@@ -197,7 +201,7 @@ class _Parser:
             return Call("not", (self.expression(PRECEDENCE["not"]),))
         if token in ("when", "ever"):
             return self.cases()
-        if re.fullmatch(_NUMBER, token):
+        if re.fullmatch(NUMBER, token):
             return number(self.pending.pop())
         if not re.match(f"#|{PLAIN_NAME}", token):
             raise self.unexpected("a number or a name")

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Callable, Container, Iterator, Sequence
+from functools import partial
 from typing import TypeVar
 
 from petrijax.errors import ModelError, located
 from petrijax.formats.draft import Draft, Transition, unused
-from petrijax.formats.formulas import Language, number, whole_number
-from petrijax.formats.source import COLOURS, GENERAL_DELAYS, check_size, unsupported
-from petrijax.model.expressions import Expression, Name, Number
+from petrijax.formats.formulas import number, whole_number
+from petrijax.formats.greatspn import Formulas
+from petrijax.formats.source import COLOURS, check_size, unsupported
+from petrijax.model.expressions import Call, Expression, Name, Number
 
 Item = TypeVar("Item")
 
@@ -16,6 +18,9 @@ _NO_VALUE = -7134  # a parameter with this value is a template
 _FORMULA = -510  # a transition with this rate has a formula in the .def file
 _GENERAL_GROUP = 127  # the priority group that marks a delay which is not exponential
 _FIRST_PARAMETER_WEIGHT = 20_000  # from here on, a multiplicity stands for a marking parameter
+_RESULT = re.compile(
+    r"^\|([^\s|:]++)[ \t\d.eE+-]*+:([^;]*+);", re.MULTILINE
+)  # name, position, text
 
 
 def is_net(text: str) -> bool:
@@ -27,7 +32,7 @@ def is_definitions(text: str) -> bool:
 
 
 def read(text: str, name: str, definitions: Callable[[], str]) -> Draft:
-    """`definitions` gives the .def file, which only a net with formulas needs."""
+    """`definitions` gives the .def file, which has the formulas and the measures."""
     header = re.search(r"^[ \t]*\|[ \t]*\n\s*?(?=[ \t]*f\s)", text, re.MULTILINE)
     if header is None:
         raise ModelError("the line that starts with f and counts the net's parts is missing")
@@ -37,7 +42,7 @@ def read(text: str, name: str, definitions: Callable[[], str]) -> Draft:
 class _Reader:
     def __init__(self, text: str, start: int, name: str, definitions: Callable[[], str]) -> None:
         self.draft, self.definitions = Draft(name), definitions
-        self.formulas: dict[str, str] | None = None
+        self.texts: dict[str, str] | None = None  # of the formulas, by transition number
         self.line = text.count("\n", 0, start)
         self.lines = enumerate(text[start:].split("\n"), self.line + 1)
         counts = self.fields(6)[1:6]
@@ -48,12 +53,19 @@ class _Reader:
         self.places = [self.place(position) for position in range(1, places + 1)]
         self.rate_parameters = [self.parameter() for _ in range(rates)]
         self.priorities = [self.whole(self.fields(4)[3]) for _ in range(groups)]
-        names = {name: Name(name) for name in self.draft.constants}
-        self.language = Language(
-            self.draft, names | {f"#{name}": Name(name) for name in self.places}
-        )
+        integers = (parameter.name for parameter in self.marking_parameters)
+        self.formulas = Formulas(self.draft, self.places, self.draft.constants, integers)
         for position in range(1, transitions + 1):
             self.transition(position)
+        self.measures()
+
+    def measures(self) -> None:
+        try:
+            text = self.definitions()
+        except ModelError:
+            return  # a net without formulas does without the file
+        for name, body in _RESULT.findall(text):
+            self.draft.add_measure(name, self.line, partial(self.formulas.measure, body))
 
     def fields(self, least: int) -> list[str]:
         """The next line that is not blank."""
@@ -103,21 +115,16 @@ class _Reader:
         name = self.name(fields[0], position, self.draft.transitions)
         with self.draft.entry("transitions", name, self.line):
             servers, group, inputs = map(whole_number, fields[2:5])
-            if group == _GENERAL_GROUP:
-                raise unsupported(GENERAL_DELAYS)
             if servers < 0:
                 raise unsupported("load-dependent rates")
             rate = number(fields[1]).value
-            transition = self.draft.transitions[name] = Transition("rate", self.law(rate, position))
-            if group:
-                transition.kind = "weight"
-                transition.priority = Number(_nth(self.priorities, group, "priority group"))
-            elif rate == _FORMULA and self.draft.reads_marking(transition.law):  # type: ignore[arg-type]
-                transition.kind = "hazard"
-            elif servers or rate == _FORMULA:
-                transition.servers = Number(1 if rate == _FORMULA else servers)
+            if group == _GENERAL_GROUP:
+                transition = self.general(name, rate, position, servers)
+            else:
+                transition = self.markovian(rate, position, servers, group)
+            self.draft.transitions[name] = transition
             if guard := _inscription(fields[12:]):
-                transition.guards.append(self.uncoloured(guard.strip("[]")))
+                transition.guards.append(self.uncoloured(guard.removeprefix("[").removesuffix("]")))
         for side, count in self.sides(inputs):
             for _ in range(count):
                 self.arc(transition, side)
@@ -127,24 +134,45 @@ class _Reader:
         for side in ("outputs", "inhibitors"):
             yield side, self.whole(self.fields(1)[0])
 
-    def law(self, rate: float, position: int) -> Expression:
+    def markovian(self, rate: float, position: int, servers: int, group: int) -> Transition:
+        is_formula = rate == _FORMULA
+        law = self.formula(position, self.formulas.real) if is_formula else self.value(rate)
+        if group:
+            priority = Number(_nth(self.priorities, group, "priority group"))
+            return Transition("weight", law, priority=priority)
+        if is_formula:
+            return Transition("hazard" if self.draft.reads_marking(law) else "rate", law, Number(1))
+        return Transition("rate", law, Number(servers) if servers else None)
+
+    def general(self, name: str, rate: float, position: int, servers: int) -> Transition:
+        if rate == _FORMULA:
+            delay = self.formula(position, partial(self.formulas.density, name))
+        else:
+            delay = Call("det", (self.value(rate),))
+        # GreatSPN's editor writes 0 servers for every general transition.
+        if not servers:
+            return self.formulas.general(name, delay)
+        return Transition("delay", delay, Number(servers))
+
+    def value(self, rate: float) -> Expression:
         if rate >= 0:
             return Number(rate)
-        if rate != _FORMULA:
-            if rate != int(rate):
-                raise ModelError(f"its rate cannot be negative, got {rate}")
-            return _nth(self.rate_parameters, -int(rate), "rate parameter")
-        if self.formulas is None:
+        if rate != int(rate):
+            raise ModelError(f"its rate cannot be negative, got {rate}")
+        return _nth(self.rate_parameters, -int(rate), "rate parameter")
+
+    def formula(self, position: int, parse: Callable[[str], Expression]) -> Expression:
+        if self.texts is None:
             found = re.findall(r"^\|([0-9]+)\s([^|]*(?:\|\|[^|]*)*)", self.definitions(), re.M)
-            self.formulas = dict(reversed(found))  # the results follow the formulas, under |256
-        if str(position) not in self.formulas:
+            self.texts = dict(reversed(found))  # the results follow the formulas, under |256
+        if str(position) not in self.texts:
             raise ModelError(f"the .def file has no formula under |{position}")
         with located("its formula in the .def file"):
-            return self.language.parse(self.formulas[str(position)])
+            return parse(self.texts[str(position)].strip())
 
     def uncoloured(self, inscription: str) -> Expression:
         try:
-            return self.language.parse(inscription)
+            return self.formulas.count(inscription)
         except ModelError:
             # Tuples and variables of colours are all that GreatSPN writes here without a place.
             if "#" in inscription:

@@ -1,31 +1,45 @@
 """The nodes and arcs of a PNML document, which the standard and PIPE's dialect share."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 
 from petrijax.errors import ModelError, located, suggest
 from petrijax.formats.draft import ZERO, Draft, Transition, minus, unused
 from petrijax.formats.markup import Element
-from petrijax.formats.source import COLOURS, GENERAL_DELAYS, check_size, choose, one_of, unsupported
+from petrijax.formats.source import COLOURS, INTERVALS, check_size, choose, one_of, unsupported
 from petrijax.model.expressions import Call, Expression, Name, Number
 
 _SIDES = {"normal": "inputs", "regular": "inputs", "read": "reads", "test": "reads"}
-_SIDES |= {"inhibitor": "inhibitors", "inhibition": "inhibitors"}
+_SIDES |= {"inhibitor": "inhibitors", "inhibition": "inhibitors", "reset": "resets"}
 
-# Misspelling an optional label would bring its default in silence, so near misses are refused.
-# The known labels are those that we read, and those that cannot change what a net does.
-_TIMING = ("rate", "timed", "infiniteServer", "priority")
-_OPTIONAL = ("initialMarking", "inscription", "arctype", "capacity", *_TIMING)
-_KNOWN = {
-    *_OPTIONAL,
-    *("id", "name", "graphics", "toolspecific", "type", "source", "target", "ref", "idref"),
-    *("page", "place", "transition", "arc", "referencePlace", "referenceTransition"),
-    *("finalmarkings", "description", "definition", "token", "tokenclass"),
-    *("orientation", "arcpath", "tagged", "labels", "note", "stategroup"),
+# The labels that we read, and those that cannot change what a net does.
+TIMING = ("rate", "timed", "infiniteServer", "priority")
+_OPTIONAL = ("initialMarking", "inscription", "arctype", "capacity", *TIMING)
+_NODES = ("place", "transition", "referencePlace", "referenceTransition")
+_COMMON = ("id", "name", "graphics", "toolspecific", "description")
+_OF_PAGES = (
+    *(*_COMMON, *_NODES, "page", "arc", "type", "finalmarkings"),
+    *("definition", "token", "tokenclass", "labels", "note", "stategroup"),
+)
+_KNOWN: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("net", "page"), _OF_PAGES),
+    **dict.fromkeys(("referencePlace", "referenceTransition"), (*_COMMON, "ref")),
+    "place": (*_COMMON, "initialMarking", "capacity"),
+    "transition": (*_COMMON, *TIMING, "orientation"),
+    "arc": (*_COMMON, "source", "target", "inscription", "arctype", "type", "arcpath", "tagged"),
 }
+# An unknown label of a node or an arc is refused unless its name is one of drawing or remarks.
+# Most of those of a whole net are harmless, so there only names of timing are refused.
+_HARMLESS = re.compile(
+    "graphic|position|offset|angle|orient|rotat|width|height|fill|font|style|shape$|display|visible"
+    "|layout|label|comment|note|remark|^doc|descr|annot|title|author|uuid|^[xy]$|Variable$",
+    re.IGNORECASE,
+)
+_OF_TIMING = re.compile("rate$|rates|delay|priorit|server|semantic|policy|memory", re.IGNORECASE)
 _REFUSED = {
     **dict.fromkeys(("hlinitialMarking", "hlinscription", "condition"), COLOURS),
-    "delay": GENERAL_DELAYS,
+    "delay": f"<delay> labels, such as {INTERVALS}",
     **dict.fromkeys(("invariant", "inputArc", "outputArc", "weight"), "TAPAAL's timed-arc nets"),
     "guard": "guards on data variables",
 }
@@ -39,6 +53,13 @@ def label(node: Element, tag: str) -> str:
     return (text or "").strip()
 
 
+def _may_matter(node: Element, tag: str) -> bool:
+    if node.tag not in ("net", "page"):
+        return not _HARMLESS.search(tag)
+    inner = (part.tag for child in node if child.tag == tag for part in child.iter())
+    return bool(_OF_TIMING.search(tag)) or not {*_NODES, "arc"}.isdisjoint(inner)
+
+
 class Pages:
     """One net of a document, with its pages flattened and its reference nodes resolved.
 
@@ -46,7 +67,7 @@ class Pages:
     """
 
     def __init__(self, root: Element, net_name: str | None) -> None:
-        nets = root.children("net")
+        nets = root.children("net") + root.children("module/net")
         by_id = [net.get("id", "") for net in nets]
         names = [label(net, "name") or net.get("id", "") for net in nets]
         if (net_name in by_id and net_name not in names) or len(set(names)) < len(names):
@@ -93,7 +114,7 @@ class Pages:
             elif node.tag == "arc":
                 self._check_labels(node)
                 self._arcs.append(node)
-            elif node.tag in ("place", "transition", "referencePlace", "referenceTransition"):
+            elif node.tag in _NODES:
                 self._check_labels(node)
                 first = self._nodes.setdefault(key := node.required("id"), node)
                 if first is not node:
@@ -101,14 +122,19 @@ class Pages:
 
     def _check_labels(self, node: Element) -> None:
         for tag in node.words():
-            if tag in _REFUSED and node.get(tag) not in ("true", "< inf"):
-                with located(f"line {node.line}: {node.tag} {node.get('id', '')!r}"):
-                    raise unsupported(_REFUSED[tag], f"it has a {tag}")
-            if tag not in _KNOWN and not tag.startswith("{"):
+            if tag in _KNOWN[node.tag] or tag.startswith("{"):
+                continue
+            if tag not in _REFUSED:
                 node.check_spelling(tag, _OPTIONAL)
-                self.draft.note(
-                    "These labels are unknown, and were left out", f"{tag} of {node.tag}"
-                )
+            with located(f"line {node.line}: {node.tag} {node.get('id', '')!r}"):
+                if tag in _REFUSED and node.get(tag) not in ("true", "< inf"):
+                    raise unsupported(_REFUSED[tag], f"it has a {tag}")
+                if tag not in _REFUSED and _may_matter(node, tag):
+                    raise ModelError(
+                        f"its label {tag!r:.60} is neither PNML's nor PIPE's, and may change what "
+                        "the net does; remove it if it does not"
+                    )
+            self.draft.note("These labels are unknown, and were left out", f"{tag} of {node.tag}")
 
     def _names(self) -> dict[str, str]:
         own = {
@@ -144,19 +170,20 @@ class Pages:
         if tag == self._nodes[target].tag:
             raise ModelError(f"an arc cannot join two {tag}s")
         kind = label(arc, "arctype") or label(arc, "type") or "normal"
-        if kind.lower() in ("reset", "transport", "timed"):
+        if kind.lower() in ("transport", "timed"):
             raise unsupported(f"{kind.lower()} arcs")
         side = _SIDES[one_of(kind, list(_SIDES), "type of arc")]
         if tag == "transition":
-            if side == "inhibitors":
-                raise ModelError("an inhibitor arc must run from a place to a transition")
+            if side in ("inhibitors", "resets"):
+                raise ModelError(f"an arc of type {kind} must run from a place to a transition")
             source, target, side = target, source, "outputs" if side == "inputs" else side
         transition = self.draft.transitions[self.names[target]]
         self.draft.connect(transition, side, self.names[source], weight_of(arc))
 
     def _respect_capacities(self, transition: Transition) -> None:
+        taken = transition.taken
         for place, added in transition.outputs.items():
-            gain = minus(added, transition.inputs.get(place, ZERO))
+            gain = minus(added, taken.get(place, ZERO))
             if place in self._capacities and not (isinstance(gain, Number) and gain.value <= 0):
                 room = minus(self._capacities[place], gain)
                 transition.guards.append(Call("<=", (Name(place), room)))

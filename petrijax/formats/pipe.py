@@ -1,6 +1,7 @@
 """Reading PIPE's XML, and Storm's variant of it."""
 
 import re
+from functools import partial
 
 from petrijax.errors import ModelError, located
 from petrijax.formats.draft import ONE, ZERO, Draft, Transition, joined
@@ -10,12 +11,16 @@ from petrijax.formats.pages import Pages, label
 from petrijax.formats.source import COLOURS, one_of, unsupported
 from petrijax.model.expressions import Call, Expression, Name
 
-_SIGNS = ("net/token", ".//transition/timed", ".//transition/rate", "net/*/*/value")
+_SIGNS = ("net/token", "net/tokenclass", "net/definition", ".//transition/timed")
 
 
 def is_pipe(root: Element) -> bool:
-    """PIPE's root is `pnml` too, but its labels are its own."""
-    return any(root.find(path) is not None for path in _SIGNS)
+    """PIPE's root is `pnml` too, and other tools also put their labels in `value`."""
+    if any(root.find(path) is not None for path in _SIGNS):
+        return True
+    values = [value.text or "" for value in root.iterfind("net/*/*/value")]
+    has_its_type = root.find("net[@type='P/T net']//rate") is not None
+    return has_its_type or any(value.strip().startswith("Default,") for value in values)
 
 
 def read(root: Element, net_name: str | None) -> Draft:
@@ -47,8 +52,14 @@ class _Reader:
             with draft.entry("transitions", name, node.line):
                 draft.transitions[name] = self.transition(node)
         pages.connect(self.weight)
-        for transition in draft.transitions.values():
+        for name, transition in draft.transitions.items():
+            self.require_tokens(name, transition)
             self.apply_servers(transition)
+        bare = {key[2:-1]: place for key, place in self.names.items() if key.startswith("#(")}
+        conditions = Language(draft, bare | self.names)
+        for node in pages.net.children("stategroup"):
+            name = label(node, "name") or node.given("id", default="stategroup")
+            draft.add_measure(name, node.line, partial(_state_group, node, conditions))
 
     def parse(self, text: str) -> Expression:
         """An expression, in which `#(P, Default)` is `#(P)` since there is only one class."""
@@ -104,22 +115,38 @@ class _Reader:
             )
         return ONE
 
+    def require_tokens(self, name: str, transition: Transition) -> None:
+        for place, weight in transition.inputs.items():
+            if self.varies(weight):
+                transition.guards.append(Call(">=", (Name(place), ONE)))
+                self.draft.note(
+                    "As in PIPE 5, an input arc needs a token even where its weight is 0, in", name
+                )
+
     def apply_servers(self, transition: Transition) -> None:
         """Make a hazard of a rate that reads the marking, which the servers multiply too."""
         if transition.kind != "rate" or not transition.law or not self.varies(transition.law):
             return
         transition.kind = "hazard"
-        degrees: list[Expression] = [
-            Name(place) if weight == ONE else Call("floor", (Call("/", (Name(place), weight)),))
-            for place, weight in transition.inputs.items()
-            if weight != ZERO
-        ]
+        degrees = [self.degree(*arc) for arc in transition.taken.items() if arc[1] != ZERO]
         if transition.servers is None and degrees:
             transition.law = Call("*", (transition.law, joined("min", degrees)))
+
+    def degree(self, place: str, weight: Expression) -> Expression:
+        if weight == ONE:
+            return Name(place)
+        divisor = Call("max", (weight, ONE)) if self.varies(weight) else weight
+        return Call("floor", (Call("/", (Name(place), divisor)),))
 
     def varies(self, law: Expression) -> bool:
         definition = self.draft.constants.get(law.name) if isinstance(law, Name) else None
         return self.draft.reads_marking(definition or law)
+
+
+def _state_group(node: Element, language: Language) -> Expression:
+    """The markings that meet all of a group's conditions."""
+    texts = [value.text or "" for value in node.iterfind("statecondition/value")]
+    return joined("and", [*map(language.parse, texts or [""])])
 
 
 def _is_set(node: Element, tag: str) -> bool:

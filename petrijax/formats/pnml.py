@@ -5,25 +5,24 @@ own, which hold all that our tables say beyond arcs and tokens.
 """
 
 import re
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 from xml.etree import ElementTree
 
-from petrijax.errors import listing
-from petrijax.formats import markup
+from petrijax.errors import ModelError, listing, located, warn
+from petrijax.formats import markup, prom
 from petrijax.formats.draft import ONE, Draft, Transition, merged, unused, value_of
 from petrijax.formats.formulas import number
 from petrijax.formats.markup import Element, add
-from petrijax.formats.pages import Pages, label
-from petrijax.formats.source import GENERAL_DELAYS, unsupported
-from petrijax.model import Net
-from petrijax.model.expressions import Call, Expression, Number, to_text
+from petrijax.formats.pages import TIMING, Pages, label
+from petrijax.formats.source import unsupported
+from petrijax.model import Net, declaration
+from petrijax.model.distributions import FAMILIES
+from petrijax.model.expressions import Call, Expression, Name, Number, names_in, reads_time, to_text
 from petrijax.model.parser import parse_expression
 
 _GRAMMAR = "http://www.pnml.org/version-2009/grammar"
 _OWN = "toolspecific[@tool='petrijax']"
-_STOCHASTIC = "toolspecific[@tool='StochasticPetriNet']"
 
 
 def read(root: Element, net_name: str | None) -> Draft:
@@ -41,17 +40,26 @@ def read(root: Element, net_name: str | None) -> Draft:
         with draft.entry("places", name, node.line):
             tokens = _count(node, label(node, "initialMarking") or "0", values)
             pages.add_place(name, tokens, number(label(node, "capacity") or "0"))
-    # Only ProM puts a block on the net itself, and it gives means where pm4py gives rates.
-    has_means = pages.net.find(_STOCHASTIC) is not None
+    blocks = prom.Blocks(pages)
     for name, node in pages.nodes("transition"):
         with draft.entry("transitions", name, node.line):
-            if node.find("priority") is not None:
-                raise unsupported("priorities among transitions that are not immediate")
-            draft.transitions[name] = transition = _own(node) or _stochastic(node, has_means)
-            if has_means and transition.kind == "rate" and node.children(_STOCHASTIC):
-                draft.note("As in ProM, the exponential parameter is the mean delay of", name)
+            _check_no_timing(node)
+            draft.transitions[name] = _own(node) or blocks.transition(name, node)
     pages.connect(lambda arc: _count(arc, label(arc, "inscription") or "1", values))
+    blocks.apply_policy()
     return draft
+
+
+def _check_no_timing(node: Element) -> None:
+    """Refuse the labels that PIPE has, in a file that is not PIPE's."""
+    for tag in TIMING:
+        if tag == "priority" and label(node, tag):
+            raise unsupported("priorities among transitions that are not immediate")
+        if tag in node.words():
+            raise ModelError(
+                f"it has a {tag}, which PNML lacks, and the file is not PIPE's either, so its "
+                "meaning is unknown; write the net as TOML, or add <timed> labels as PIPE does"
+            )
 
 
 def _count(node: Element, text: str, values: Mapping[str, float]) -> Expression:
@@ -65,28 +73,15 @@ def _count(node: Element, text: str, values: Mapping[str, float]) -> Expression:
 
 
 def _own(node: Element) -> Transition | None:
-    keys = {key.tag: parse_expression(key.get("value", "")) for key in node.children(f"{_OWN}/*")}
-    for kind in ("rate", "hazard", "weight"):
+    texts = {key.tag: key.get("value", "") for key in node.children(f"{_OWN}/*")}
+    memory: Any = texts.pop("memory", "enabling")
+    keys = {key: parse_expression(text, dict.fromkeys(FAMILIES)) for key, text in texts.items()}
+    for kind in ("rate", "hazard", "weight", "delay"):
         if kind in keys:
             guards = [keys["guard"]] if "guard" in keys else []
-            priority = keys.get("priority", ONE)
-            return Transition(kind, keys[kind], keys.get("servers"), priority, guards=guards)
+            servers, priority = keys.get("servers"), keys.get("priority", ONE)
+            return Transition(kind, keys[kind], servers, priority, guards=guards, memory=memory)
     return None
-
-
-def _stochastic(node: Element, has_means: bool) -> Transition:
-    found = node.children(f"{_STOCHASTIC}/property")
-    given = {each.get("key"): text for each in found if (text := (each.text or "").strip())}
-    distribution = given.get("distributionType", "UNDEFINED").upper()
-    if distribution == "IMMEDIATE":
-        weight = number(given["weight"]) if "weight" in given else None
-        return Transition("weight", weight, priority=number(given.get("priority", "0")))
-    if distribution == "EXPONENTIAL":
-        value = number(given.get("distributionParameters", "").rstrip(";"))
-        return Transition("rate", Call("/", (ONE, value)) if has_means else value, ONE)
-    if distribution != "UNDEFINED":
-        raise unsupported(GENERAL_DELAYS, distribution)
-    return Transition()
 
 
 def write(net: Net) -> str:
@@ -108,23 +103,57 @@ def write(net: Net) -> str:
     for name, entry in tables.get("transitions", {}).items():
         keys = {key: value for key, value in entry.items() if key not in ("arcs", "inhibit")}
         _add_own(_add_node(page, "transition", name, ids), keys)
+    places = set(net.places)
     for transition in net.declaration.transitions:
-        for side in ("inputs", "outputs", "inhibitors"):
-            for place, weight in merged(getattr(transition, side)).items():
+        with located(f"transition {transition.name!r}"):
+            for kind, place, weight in _arcs(transition, places):
                 ends = ids[place], ids[transition.name]
-                source, target = reversed(ends) if side == "outputs" else ends
+                source, target = reversed(ends) if kind == "output" else ends
                 key = unused(f"arc{len(page)}", taken)
                 arc = add(page, "arc", id=key, source=source, target=target)
                 _add_count(arc, "inscription", weight, params)
-                if side == "inhibitors":
-                    _add_label(arc, "arctype", "inhibitor")
-    if restricted := [t.name for t in net.declaration.transitions if t.guard or t.kind == "weight"]:
-        warnings.warn(
-            "only petrijax reads guards, capacities and priorities as it writes them to PNML, so "
-            f"other tools may fire more freely around {listing(restricted)}",
-            stacklevel=3,
-        )
-    return markup.write(root)
+                if kind in ("inhibitor", "reset"):
+                    _add_label(arc, "arctype", kind)
+                if kind == "inhibitor":
+                    add(arc, "type", value=kind)  # the only spelling that GreatSPN reads
+    text = markup.write(root)
+    _warn_of_other_tools(net)
+    return text
+
+
+def _arcs(
+    transition: declaration.Transition, places: set[str]
+) -> Iterator[tuple[str, str, Expression]]:
+    """Each arc's kind, place and weight. Of those that read the marking, PNML has only resets."""
+    for kind in ("input", "output", "inhibitor"):
+        for place, weight in merged(getattr(transition, f"{kind}s")).items():
+            match kind, weight:
+                case "input", Name(name) if name == place:
+                    yield "reset", place, ONE
+                case "input", Call("max", (Name(name), Number() as least)) if name == place:
+                    yield from ((kind, place, least), ("reset", place, ONE))
+                case _ if places.isdisjoint(names_in(weight)):
+                    yield kind, place, weight
+                case _:
+                    raise ModelError(
+                        f"PNML cannot hold an arc weight that reads the marking "
+                        f"({to_text(weight):.60}); save the net as TOML or PNPRO"
+                    )
+
+
+def _warn_of_other_tools(net: Net) -> None:
+    rules = dict(zip(net.transitions, net.wiring.rules, strict=True))
+    for text, applies in {
+        "only petrijax reads guards, capacities and priorities as it writes them to PNML, so "
+        "other tools may fire more freely around": lambda r: r.guard or r.kind == "weight",
+        "only petrijax reads delays and the time as it writes them to PNML, so other tools see "
+        "no timing in": lambda r: r.kind == "delay" or reads_time(r.guard, r.law),
+        "ProM and pm4py read PNML's reset arcs, but GreatSPN takes them for inputs, in": (
+            lambda r: r.variable
+        ),
+    }.items():
+        if names := [name for name, rule in rules.items() if applies(rule)]:
+            warn(f"{text} {listing(names)}")
 
 
 def _ids(net: Net) -> dict[str, str]:

@@ -10,7 +10,7 @@ Page = TypeVar("Page")
 
 COLOURS = "colours (a coloured or high-level net)"
 CONTINUOUS = "continuous places or transitions"
-GENERAL_DELAYS = "general or deterministic delays"
+INTERVALS = "the firing intervals of time Petri nets"
 
 
 class Source(NamedTuple):

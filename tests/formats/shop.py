@@ -21,6 +21,10 @@ def shop(extension, *changes, **params):
     return pj.loads(text_of(extension, *changes), **params)
 
 
+def entry(net, transition):
+    return net.to_dict()["transitions"][transition]
+
+
 def state(net, *tokens):
     return net.compile().on_host().at(np.array(tokens or net.marking))
 

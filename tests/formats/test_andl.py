@@ -1,7 +1,7 @@
 import pytest
 
 import petrijax as pj
-from tests.formats.shop import rates, shop, state
+from tests.formats.shop import entry, rates, shop, state
 
 
 def test_mass_action_takes_binomial_coefficients():
@@ -52,6 +52,52 @@ def test_functions_observers_and_value_sets():
     assert state(net, 2, 5).measures().tolist() == [7]
 
 
+def test_deterministic_function_is_the_delay():
+    with pytest.warns(UserWarning, match="One server and enabling memory.*mend"):
+        net = shop("andl", ("  mend", "deterministic:\n  mend"))
+    assert entry(net, "mend") == {"arcs": "down -> Geräte", "delay": "det(mu)", "servers": 1}
+
+
+@pytest.mark.parametrize(
+    ("updates", "arcs"),
+    [
+        ("[down = 0]", "(down)*down ->"),
+        ("[down = N] & [Geräte + down]", "(down)*down -> N*down + (down)*Geräte"),
+        ("[down - 2] & [down = 1]", "max(down, 2)*down -> down"),
+    ],
+)
+def test_resets_and_weights_that_read_the_marking(updates, arcs):
+    net = shop("andl", ("[Geräte + 1] & [down - 1]", updates))
+    assert entry(net, "mend")["arcs"] == arcs
+
+
+@pytest.mark.parametrize(
+    ("schedule", "start", "period", "repeats", "again"),
+    [
+        ("0.2, 0.1, 0.5", "det(0.2)", "det(0.1)", "3 mend_left", ""),
+        ("_SimStart, mu, _SimEnd", "det(0)", "det(mu)", "(mu > 0)*mend_left", " + mend_left"),
+    ],
+)
+def test_schedule_gets_a_timer(schedule, start, period, repeats, again):
+    with pytest.warns(UserWarning, match="timer of: mend"):
+        net = shop("andl", ("  mend", "scheduled: mend"), (": mu;", f": {schedule};"))
+    assert net.marking.tolist() == [3, 0, 1, 0, 0]
+    assert net.to_dict()["transitions"] == {
+        "fail": entry(shop("andl"), "fail"),
+        "mend": {"arcs": "down + mend_due -> Geräte", "weight": 1, "priority": 0},
+        "mend_start": {"arcs": f"mend_waiting -> mend_due + {repeats}", "delay": start},
+        "mend_repeat": {"arcs": f"mend_left -> mend_due{again}", "delay": period, "servers": 1},
+        "mend_missed": {"arcs": "mend_due ->", "weight": 1, "priority": -1},
+    }
+
+
+def test_time_is_the_clock_unless_declared():
+    change = ": mu;", ": 1 + sin(time);"
+    with pytest.warns(UserWarning, match="taken for the clock in: mend"):
+        assert shop("andl", change).wiring.readers_of_time == ("transition 'mend'",)
+    assert not shop("andl", change, ("all:", "all: double time = 1;")).wiring.readers_of_time
+
+
 def test_transition_may_share_a_places_name():
     with pytest.warns(UserWarning, match="_ added: down"):
         assert shop("andl", ("fail", "down")).transitions == ("down_", "mend")
@@ -62,8 +108,11 @@ def test_transition_may_share_a_places_name():
     [
         ("spn", "colspn", "support colours"),
         ("discrete:", "continuous:", "support continuous"),
-        ("stochastic:", "deterministic:", "support general or deterministic delays"),
-        ("[down - 1]", "[down = 0]", "support reset arcs"),
+        ("spn", "tpn", "support the firing intervals"),
+        ("stochastic:", "continuous:", "support continuous"),
+        ("  mend : : [Geräte + 1] & [down - 1] : mu", "deterministic: mend : : : down", "marking"),
+        ("  mend", "scheduled: mend", "line 19: transition 'mend'.*start, period, end"),
+        ("[Geräte - 1]", "[Geräte - down]", "mass action needs arc weights that are numbers"),
         ("N = 3", "N", "--set N=VALUE"),
     ],
 )

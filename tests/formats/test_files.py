@@ -69,6 +69,11 @@ def test_doubtful_code_page_is_said(tmp_path):
     [
         ("toml", "rate = 0.25", "rte = 0.25", "line 11: transition 'fail'.*did you mean 'rate'"),
         ("toml", "rate = 0.25", "rate = nan", "line 11: transition 'fail'.*finite"),
+        ("toml", "rate = 0.25", 'delay = "gama(1, 2)"', "line 11: transition 'fail'.*'gamma'"),
+        ("toml", "rate = 0.25", 'delay = "det(-1)"', "line 11: transition 'fail'.*d >= 0"),
+        ("toml", 'rate = "mu"', 'delay = "det(1)", memory = "all"', "line 12: .*'mend'.*memory"),
+        ("toml", '"down ->', '"(dwn)*down ->', "line 12: transition 'mend'.*'dwn'"),
+        ("toml", "rate = 0.25", 'mass_action = "k"', "line 11: transition 'fail'.*'k'"),
         ("toml", "= 3", "= 2.5", "line 7: place 'Geräte'.*whole number"),
         ("toml", "[places]", "[place]", "line 6: unknown table 'place'; did you mean 'places'"),
         ("toml", "0.5", "0,5", "line 4.*decimals with a point"),
@@ -128,6 +133,21 @@ def test_what_is_not_a_model_is_refused(tmp_path):
     }.items():
         with pytest.raises(pj.ModelError, match=message):
             pj.load(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("// a queue\nctmc\nconst int N = 3;\n", "PRISM's language"),
+        ("module M\n  n : [0..2];\n  [] n < 2 -> 1 : (n'=n+1);\nendmodule\n", "PRISM's language"),
+        ('<net id="0" netclass="eDSPN"><place id="0.0"/></net>', "TimeNET.*PNML"),
+        ("<tpn-editor><tpn-entities/></tpn-editor>", "ORIS.*TOML"),
+        ('<Snoopy version="2"><netclass name="Petri Net"/></Snoopy>', "Snoopy's own XML.*ANDL"),
+    ],
+)
+def test_other_tools_files_are_named(text, message):
+    with pytest.raises(pj.ModelError, match=message):
+        pj.loads(text)
 
 
 @pytest.mark.parametrize("extension", ["toml", "pnpro", "net", "xml", "andl", "sbml"])

@@ -11,7 +11,7 @@ from tests.support import PUBLIC
 if not PUBLIC.is_dir():
     pytest.skip("the public files are not here", allow_module_level=True)
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(is assumed|whole firing rate)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(is assumed|As in|left out|scaled|race)")
 
 INDEX = {entry["file"]: entry for entry in json.loads((PUBLIC / "index.json").read_text("utf-8"))}
 NETS = [
@@ -19,9 +19,13 @@ NETS = [
     for entry in INDEX.values()
     for net in entry.get("nets", [entry])
 ]
-LACKED = {
-    "marking-dependent multiplicities": "marking-dependent arc multiplicities",
-    "continuous places or transitions": "continuous places",
+# The index calls these general delays, but they are refused by truer names. The others load.
+STILL_REFUSED = {
+    ("pnpro/PredyPredator_general.PNPRO", "GSPN"): "external rate functions",
+    ("pnpro/aTest1.PNPRO", "provaFunzioniVerbatim"): "external rate functions",
+    ("pnpro/aTest1.PNPRO", "GeneralEventsLanguage"): "mixtures",
+    ("pnpro/aTest1.PNPRO", "GenSemantics"): "mixtures",
+    ("pnpro/aTest1.PNPRO", "DSPNgen"): "mixtures",
 }
 
 
@@ -32,23 +36,50 @@ def load(entry):
     return pj.load(PUBLIC / entry["file"], entry.get("net"), **params)
 
 
+def refusal(entry):
+    if "continuous places or transitions" in entry["features"]:
+        return "continuous places"
+    if entry["refuse"] and entry["refuse"].startswith("general"):
+        return STILL_REFUSED.get((entry["file"], entry.get("net")))
+    return entry["refuse"].split()[0] if entry["refuse"] else not entry["places"] and "is empty"
+
+
 def published(file):
     return load(INDEX[file]), INDEX[file]["expect"]
 
 
 @pytest.mark.parametrize("entry", NETS, ids=lambda entry: f"{entry['file']} {entry.get('net', '')}")
 def test_loads_with_its_size_or_is_refused_by_name(entry):
-    causes = [LACKED[feature] for feature in entry["features"] if feature in LACKED]
-    if entry["refuse"] or causes or not entry["places"]:
-        cause = entry["refuse"].split()[0] if entry["refuse"] else (*causes, "is empty")[0]
+    if cause := refusal(entry):
         with pytest.raises(pj.ModelError, match=cause):
             load(entry)
         return
     net = load(entry)
+    if "weights and not a race" in net.about:  # which adds nodes
+        return
     assert (len(net.places), len(net.transitions)) == (entry["places"], entry["transitions"])
     if "boundary species" not in entry["features"]:  # which need no arc, as they never change
-        sides = (side for t in net.wiring.rules for side in (t.inputs, t.outputs, t.inhibitors))
+        rules = net.wiring.rules
+        sides = (s for t in rules for s in (t.inputs, t.outputs, t.inhibitors, *(t.variable or ())))
         assert sum(map(len, sides)) == entry["arcs"]
+
+
+@pytest.mark.parametrize(
+    ("file", "delays"),
+    [
+        ("refused/Only_A.pnml", ["uniform(1, 3)"]),
+        ("refused/Race_AB_Loop.pnml", ["uniform(1, 2)", "uniform(3, 4)"]),
+    ],
+)
+def test_proms_files(file, delays):
+    entries = pj.load(PUBLIC / file).to_dict()["transitions"].values()
+    assert [entry["delay"] for entry in entries if "delay" in entry] == delays
+
+
+def test_pm4pys_weights_choose():
+    entries = load(INDEX["pnml/stochastic_running_example.pnml"]).to_dict()["transitions"]
+    assert entries["reinitiate request"]["delay"].startswith("uniform(10799.9")
+    assert entries["choose_examine casually"]["weight"] == 0.5
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import os
 import pytest
 
 import petrijax as pj
+from tests.formats.shop import entry, rates
 
 
 @pytest.mark.parametrize("name", pj.example_names())
@@ -29,6 +30,17 @@ def test_odd_names_and_changed_rates_are_saved(tmp_path):
     loaded = pj.load(tmp_path / "net.toml")
     assert (loaded.names, loaded.about) == (net.names, net.about)
     assert loaded.compile().at(net.marking + 1).rates().tolist() == [0.75, 6]
+
+
+def test_mass_action_is_read_as_a_hazard():
+    def net(arcs):
+        entries = {"T": {"arcs": arcs, "mass_action": "k"}}
+        return pj.Net(parameters={"k": 2}, places={"A": 5, "B": 3}, transitions=entries)
+
+    assert rates(net("A + B + 2 A -> B")) == pytest.approx([2 * 10 * 3])
+    assert entry(net("-> B"), "T") == {"arcs": "-> B", "hazard": "k"}
+    with pytest.raises(pj.ModelError, match=r"transition 'T': mass action needs.*that of 'A' is k"):
+        net("k*A + A -> B")
 
 
 def test_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
