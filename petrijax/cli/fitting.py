@@ -32,6 +32,7 @@ def fit(
     model: opt.Model,
     settings: opt.Settings = None,
     net_name: opt.NetName = None,
+    mass_action: opt.MassAction = False,
     method: Annotated[
         Method | None,
         Option(
@@ -86,7 +87,7 @@ def fit(
     instants = None if times is None else opt.numbers(times, "--times")
     if instants and (tuning or method not in (None, "flows")):
         raise BadParameter("it goes with --method flows", param_hint="--times")
-    net = open_net(model, settings, net_name)
+    net = open_net(model, settings, net_name, mass_action)
     _, keywords = choose_engine(
         net,
         opt.EngineName(target),

@@ -21,6 +21,7 @@ def info(
     model: opt.Model,
     settings: opt.Settings = None,
     net_name: opt.NetName = None,
+    mass_action: opt.MassAction = False,
     markings: Annotated[
         bool,
         typer.Option(
@@ -35,7 +36,7 @@ def info(
 ) -> None:
     """Semiflows, classes and regions; bounds, deadlocks and liveness."""
     output = Output(as_json, as_csv)
-    net = open_net(model, settings, net_name)
+    net = open_net(model, settings, net_name, mass_action)
     if markings:
         table = pj.exact.chain(net, max_states=max_states).table()
         output.show(Report([table], {"columns": table.columns, "rows": table.rows}))
@@ -91,10 +92,11 @@ def draw(
     same_path: _SamePath = None,
     settings: opt.Settings = None,
     net_name: opt.NetName = None,
+    mass_action: opt.MassAction = False,
 ) -> None:
     """Draw a net to a file, or print it as DOT."""
     path = _one_path(path, same_path)
-    net = open_net(model, settings, net_name)
+    net = open_net(model, settings, net_name, mass_action)
     if path is None:
         Output.write(net.to_dot())
     else:
@@ -109,6 +111,7 @@ def convert(
     same_path: _SamePath = None,
     settings: opt.Settings = None,
     net_name: opt.NetName = None,
+    mass_action: opt.MassAction = False,
     format: Annotated[
         str | None, typer.Option(metavar="toml|pnpro|pnml", help="By default, FILE's extension.")
     ] = None,
@@ -117,7 +120,7 @@ def convert(
     path = _one_path(path, same_path)
     if path is None:
         raise typer.BadParameter("name the file to write, as in: convert net.pnml net.toml")
-    pj.save(open_net(model, settings, net_name), path, format=format)
+    pj.save(open_net(model, settings, net_name, mass_action), path, format=format)
 
 
 def _one_path(argument: Path | None, option: Path | None) -> Path | None:

@@ -36,6 +36,9 @@ Settings = Annotated[
 NetName = Annotated[
     str | None, Option("--net", metavar="NAME", help="Which net, in a file that has several.")
 ]
+MassAction = Annotated[
+    bool, Option("--mass-action", help="Read a GreatSPN file's rates by mass action, as epimod.")
+]
 Engine = Annotated[
     EngineName | None,
     Option(help="By default exact; sim for fluid places, or with an option of the simulator."),

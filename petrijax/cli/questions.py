@@ -14,6 +14,7 @@ def steady(
     model: opt.ModelOrFit,
     settings: opt.Settings = None,
     net_name: opt.NetName = None,
+    mass_action: opt.MassAction = False,
     engine: opt.Engine = None,
     distribution: Annotated[
         str | None, Option(metavar="PLACE", help="Give the distribution of this place's tokens.")
@@ -37,7 +38,7 @@ def steady(
     output = Output(as_json, as_csv, plot)
     if distribution is not None and sensitivity is not None:
         raise BadParameter("give --distribution or --sensitivity, not both")
-    net = open_model(model, settings, net_name)
+    net = open_model(model, settings, net_name, mass_action)
     name, keywords = choose_engine(
         net,
         engine,
@@ -67,6 +68,7 @@ def transient(
     times: opt.Times = None,
     settings: opt.Settings = None,
     net_name: opt.NetName = None,
+    mass_action: opt.MassAction = False,
     engine: opt.Engine = None,
     sensitivity: opt.Sensitivity = None,
     seed: opt.Seed = 0,
@@ -83,7 +85,7 @@ def transient(
     Without --times, 11 times span about twice the mean delay of the slowest transition.
     """
     output = Output(as_json, as_csv, plot)
-    net = open_model(model, settings, net_name)
+    net = open_model(model, settings, net_name, mass_action)
     name, keywords = choose_engine(
         net, engine, seed, replicas=replicas, max_events=max_events, max_states=max_states
     )
@@ -110,6 +112,7 @@ def reliability(
     times: opt.Times = None,
     settings: opt.Settings = None,
     net_name: opt.NetName = None,
+    mass_action: opt.MassAction = False,
     engine: opt.Engine = None,
     rare: Annotated[
         bool, Option("--rare", help="Simulate with importance sampling, for rare failures.")
@@ -131,7 +134,7 @@ def reliability(
         raise BadParameter("reliability takes exact or sim", param_hint="--engine")
     if plot is not None and times is None and sensitivity is None:
         raise BadParameter("it draws R(t) and A(t), so it needs --times", param_hint="--plot")
-    net = open_net(model, settings, net_name)
+    net = open_net(model, settings, net_name, mass_action)
     if up is None and "available" not in net.names.measures:
         raise BadParameter('say when the system is up, as in --up "working >= 2"')
     up = "available" if up is None else up

@@ -20,20 +20,29 @@ _SIM_OPTIONS = (
 _OWNERS = dict.fromkeys(_SIM_OPTIONS, "sim") | {"max_states": "exact"}
 
 
-def open_net(model: str, settings: list[str] | None, net_name: str | None) -> "pj.Net":
+def open_net(
+    model: str, settings: list[str] | None, net_name: str | None, mass_action: bool = False
+) -> "pj.Net":
     """The net that MODEL names. A file goes before an example of the same name."""
     params = _values(settings)
     _configure_jax()
     looks_like_path = os.sep in model or "." in model or os.path.exists(model)
     if os.path.isfile(model) or (looks_like_path and model not in pj.example_names()):
-        return pj.load(model, net_name, **params)
+        keywords: dict[str, Any] = {"mass_action": mass_action, **params}
+        return pj.load(model, net_name, **keywords)
+    if mass_action:
+        raise pj.ModelError("--mass-action is for GreatSPN's files, not for an example")
     return pj.example(model, **params)
 
 
-def open_model(model: str, settings: list[str] | None, net_name: str | None) -> Any:
+def open_model(
+    model: str, settings: list[str] | None, net_name: str | None, mass_action: bool = False
+) -> Any:
     """The net that MODEL names, or a saved fit. A calibration stands for its fitted net."""
     if not _is_saved_fit(model):
-        return open_net(model, settings, net_name)
+        return open_net(model, settings, net_name, mass_action)
+    if mass_action:
+        raise pj.ModelError("--mass-action is for GreatSPN's files, not for a saved fit")
     params = _values(settings)
     _configure_jax()
     fit = pj.fit.load(model)

@@ -42,6 +42,7 @@ def sweep(
     ] = None,
     settings: opt.Settings = None,
     net_name: opt.NetName = None,
+    mass_action: opt.MassAction = False,
     engine: opt.Engine = None,
     rare: Annotated[
         bool, Option("--rare", help="With --up, simulate by importance sampling.")
@@ -60,7 +61,7 @@ def sweep(
     output = Output(as_json, as_csv, plot)
     grid = {name: opt.numbers(text, f"--vary {name}") for name, text in opt.varied(vary).items()}
     instants = None if times is None else opt.numbers(times, "--times")
-    net = open_model(model, settings, net_name)
+    net = open_model(model, settings, net_name, mass_action)
     name, keywords = choose_engine(
         net,
         engine,
@@ -116,6 +117,7 @@ def calibrate(
     ] = None,
     settings: opt.Settings = None,
     net_name: opt.NetName = None,
+    mass_action: opt.MassAction = False,
     engine: opt.Engine = None,
     seed: opt.Seed = 0,
     replicas: opt.Replicas = None,
@@ -133,7 +135,7 @@ def calibrate(
     """
     output = Output(as_json, as_csv, plot)
     limits = {name: _ends(text) for name, text in opt.assignments(bounds, "--bounds").items()}
-    net = open_model(model, settings, net_name)
+    net = open_model(model, settings, net_name, mass_action)
     name, keywords = choose_engine(
         net,
         engine,

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import petrijax as pj
+from petrijax.cli import cache, main
 from petrijax.model.firing import fire
 from tests.formats.shop import entry, rates, shop, state, text_of
+from tests.support import DATA
 
 FAIL = 'type="EXP" delay="0.25"'
 CONSTANT = '<constant name="N" consttype="INTEGER" value="3"/>'
@@ -201,6 +203,14 @@ def test_mass_action_on_request(extension, change):
     assert rates(shop(extension, change, mass_action=True), 5, 3) == [0.25 * 10, 0.5 * 3]
     with pytest.raises(pj.ModelError, match="is for GreatSPN's files"):
         shop("pnml", mass_action=True)
+
+
+def test_mass_action_on_the_command_line(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_own_folder", lambda: None)
+    paths = DATA / "shop" / "shop.pnpro", tmp_path / "shop.toml"
+    with pytest.raises(SystemExit, match="0"):
+        main(["convert", *map(str, paths), "--mass-action"])
+    assert entry(pj.load(paths[1]), "mend")["hazard"] == "mu*down"
 
 
 def test_names_repeat_after_a_composition():
