@@ -1,4 +1,4 @@
-"""Places that only count. The chain is finite without them, and their long run follows from it."""
+"""Places that only count. The chain is finite without them, and their means follow from it."""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -13,7 +13,7 @@ from petrijax.errors import is_traced
 from petrijax.exact import reachability
 from petrijax.exact.process import MarkingProcess
 from petrijax.model import CompiledNet, Wiring
-from petrijax.model.boundedness import limits_of_measures, measures_reading, open_counters
+from petrijax.model.boundedness import open_counters
 from petrijax.model.expressions import Call, Expression, Number, names_in
 
 
@@ -81,23 +81,21 @@ def long_run_counts(
 
 def measures_with_counts(
     net: CompiledNet,
-    measures: Float[Array, " measures"],
-    marking: Float[Array, " places"],
+    measures: Float[Array, "... measures"],
+    marking: Float[Array, "... places"],
     is_dropped: Bool[np.ndarray, " places"],
-    is_certain: Bool[Array, " places"],
-) -> Float[Array, " measures"]:
+) -> Float[Array, "... measures"]:
     """Correct the means of `measures`, which took the dropped counters at their initial tokens.
 
     `marking` has the true means. That is enough for a measure in which finite counts are only
     scaled and added; others are NaN.
     """
-    wiring, xp = net.wiring, net.at(marking).xp
-    is_infinite, dropped = xp.isinf(marking), set(compress(wiring.names.places, is_dropped))
-    gains = net.at(xp.where(is_infinite, 0, marking - net.marking))
+    wiring, xp = net.wiring, net.at(net.marking).xp
+    dropped = set(compress(wiring.names.places, is_dropped))
+    gains = net.at(xp.where(xp.isinf(marking), 0, marking - net.marking).T)
     parts = (_linear_part(measure, dropped, wiring) for measure in wiring.measures)
-    shifts = xp.asarray([np.nan if part is None else gains.value(part) for part in parts])
-    limits = limits_of_measures(net, marking, None, is_certain)
-    return xp.where(measures_reading(wiring, is_infinite), limits, measures + shifts)
+    shifts = [gains.value(Number(np.nan) if part is None else part) for part in parts]
+    return measures + xp.asarray(shifts).T.reshape(measures.shape)
 
 
 def _linear_part(expression: Expression, counters: set[str], wiring: Wiring) -> Expression | None:

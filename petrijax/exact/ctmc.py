@@ -19,7 +19,8 @@ from petrijax.exact.linear import (
     restrict,
     sources,
 )
-from petrijax.exact.uniformisation import Evolution, Path, Times
+from petrijax.exact.series import Path, Times
+from petrijax.exact.uniformisation import Evolution
 
 Mask = Bool[np.ndarray, " states"]
 Labels = Int[np.ndarray, " states"]
@@ -132,12 +133,12 @@ class CTMC:
                 time[used] = solver.solve(mass[used], transpose)
         return times
 
-    def evolution(self) -> Evolution:
-        return Evolution(self.matrix, self.timed)
+    def evolution(self, accumulates: bool) -> Evolution:
+        return Evolution(self.matrix, self.timed, accumulates)
 
-    def path(self, start: Vector, times: Times) -> Path:
-        """The distribution over the timed states at each time."""
-        return self.evolution().path(start, times)
+    def path(self, start: Vector, times: Times, accumulates: bool = False) -> Path:
+        """The distribution over the timed states at each time; then its integrals, if wanted."""
+        return self.evolution(accumulates).path(start, times)
 
     def _nearest(self, closed: Mask) -> Labels:
         """For each state, the first `closed` one that it can reach."""

@@ -47,3 +47,13 @@ def initial(ctmc: AnyCTMC) -> Vector:
 def evolve(ctmc: AnyCTMC, times: Times) -> Path:
     """The distribution over the timed states at each time."""
     return ctmc.path(initial(ctmc), times)
+
+
+def accumulate(ctmc: AnyCTMC, times: Times) -> tuple[Path, Path]:
+    """The distribution at each time, and the stay in each state until then.
+
+    Of the stays in vanishing states, these have only the ones before any time has passed.
+    """
+    first = pass_vanishing(ctmc, ctmc.xp.eye(1, len(ctmc.timed)))[0]
+    path = ctmc.path(first * ctmc.timed, times, True)
+    return path[: len(times)], path[len(times) :] + first * ~ctmc.timed

@@ -14,7 +14,7 @@ from petrijax.exact import distributions
 from petrijax.exact.counters import long_run_counts, measures_with_counts
 from petrijax.exact.process import MarkingProcess
 from petrijax.model import Wiring
-from petrijax.model.boundedness import measures_reading
+from petrijax.model.boundedness import limits_of_measures, measures_reading
 from petrijax.results import Quantities, Result
 
 
@@ -51,7 +51,7 @@ class ExactResult(Result):
         if place not in self.names.places:
             raise UnknownNameError(f"no place {place!r}; {suggest(place, self.names.places)}")
         if place in self.counters:
-            raise AnalysisError(f"{place!r} counts without a bound, so only its moments are known")
+            raise AnalysisError(f"{place!r} counts without a bound, so it has no distribution here")
         tokens = self.markings[..., self.names.places.index(place)].astype(int)
         if most is None and is_traced(tokens):
             raise ModelError("under jit or vmap, distribution needs most=, the last token count")
@@ -62,12 +62,14 @@ class ExactResult(Result):
 
     def notes(self) -> list[str]:
         notes = super().notes()
+        counters = f"The count in {listing([repr(name) for name in self.counters])} has no bound"
         if self.counters and not notes and np.isnan(self.measures).any():
-            counters = listing([repr(name) for name in self.counters])
             notes.append(
-                f"The count in {counters} has no bound, so a measure that is not linear in it has "
-                "no exact mean; use simulation."
+                f"{counters}, so a measure that is not linear in it has no exact mean; "
+                "use simulation."
             )
+        if self.counters and self.std is not None and np.isnan(self.std.marking).any():
+            notes.append(f"{counters}, and its std is not known; use simulation.")
         return [*notes, f"{int(np.max(self.states)):,} tangible markings."]
 
     def to_dict(self) -> dict[str, Any]:
@@ -76,11 +78,14 @@ class ExactResult(Result):
 
 def means(process: MarkingProcess, times: Any) -> tuple[ExactResult, Bool[Array, " measures"]]:
     """The result at `times`, or in the long run; and the measures that are undefined somewhere."""
-    ctmc, names = process.ctmc, process.net.names
     if times is None:
-        visits = distributions.limit(ctmc)[None]
-    else:
-        visits = process.with_vanishing(distributions.evolve(ctmc, times))
+        return _result(process, distributions.limit(process.ctmc)[None], None)
+    path = distributions.evolve(process.ctmc, times)
+    return _result(process, process.with_vanishing(path), times)
+
+
+def _result(process: MarkingProcess, visits: Any, times: Any) -> tuple[ExactResult, Any]:
+    ctmc, names = process.ctmc, process.net.names
     probabilities = visits * ctmc.timed if process.net.wiring.immediate else visits
     marking, spread = process.tokens(probabilities)
     throughput = process.throughputs(visits)
@@ -107,23 +112,33 @@ def means(process: MarkingProcess, times: Any) -> tuple[ExactResult, Bool[Array,
     return result, undefined
 
 
-def means_with_counters(process: MarkingProcess, whole: Wiring) -> tuple[ExactResult, Any]:
-    """The long run of the net `whole`, from the process in which nothing fills its counters."""
-    (result, undefined), net, xp = means(process, None), process.net, process.xp
-    assert result.std is not None
+def means_with_counters(
+    process: MarkingProcess, times: Any, whole: Wiring
+) -> tuple[ExactResult, Any]:
+    """`means` of the net `whole`, from the process in which nothing fills its counters."""
+    net, xp = process.net, process.xp
     is_dropped = (whole.post != net.wiring.post).any(axis=1)
-    counts = long_run_counts(process, 1.0 * whole.post[is_dropped])
-    gain, variance, is_certain = (each[np.cumsum(is_dropped) - 1] for each in counts)
+    gains, by_place = 1.0 * whole.post[is_dropped], np.cumsum(is_dropped) - 1
+    if times is None:
+        result, undefined = means(process, None)
+        gain, variance, is_certain = (each[by_place] for each in long_run_counts(process, gains))
+    else:
+        path, stays = map(process.with_vanishing, distributions.accumulate(process.ctmc, times))
+        result, undefined = _result(process, path, times)
+        gain, variance = (process.throughputs(stays) @ gains.T)[:, by_place], np.nan
+    assert result.std is not None
     marking = xp.where(is_dropped, net.marking + gain, result.marking)
-    varies = variance > 0
-    spread = xp.where(
-        is_dropped, xp.sqrt(xp.where(varies, variance, 1)) * varies, result.std.marking
-    )
+    varies = variance != 0
+    spread = xp.sqrt(xp.where(varies, variance, 1)) * varies
+    measures = measures_with_counts(net, result.measures, marking, is_dropped)
+    if times is None:
+        limits = limits_of_measures(net, marking, None, is_certain)
+        measures = xp.where(measures_reading(whole, xp.isinf(marking)), limits, measures)
     result = replace(
         result,
         marking=marking,
-        measures=measures_with_counts(net, result.measures, marking, is_dropped, is_certain),
-        std=Quantities(net.names, spread),
+        measures=measures,
+        std=Quantities(net.names, xp.where(is_dropped, spread, result.std.marking)),
         markings=xp.where(is_dropped, -1, result.markings),
         counters=tuple(np.array(net.names.places, object)[is_dropped]),
     )

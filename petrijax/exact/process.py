@@ -104,12 +104,12 @@ class MarkingProcess:
         """The rate or weight of each of the graph's firings, those that change nothing too."""
         return self.values(self._activity)[self.graph.transition, self.graph.source]
 
-    def with_vanishing(self, probabilities: Path) -> Path:
-        """Fill in the vanishing markings, from the flow into them."""
+    def with_vanishing(self, stays: Path) -> Path:
+        """Add the stays in vanishing markings that those in the tangible ones lead to."""
         if not self.net.wiring.immediate:
-            return probabilities
-        passing = pass_vanishing(self.ctmc, self.ctmc.inflow(probabilities) * ~self.ctmc.timed)
-        return self.xp.where(self.ctmc.timed, probabilities, passing)
+            return stays
+        timed = self.ctmc.timed
+        return stays + pass_vanishing(self.ctmc, self.ctmc.inflow(stays * timed) * ~timed) * ~timed
 
     def _blocks(self, copies: int = 1) -> Iterator[tuple[slice, State]]:
         """The markings, on the host in blocks so that memory does not grow with the net's width."""

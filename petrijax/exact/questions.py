@@ -39,19 +39,7 @@ def steady(net: Net, *, max_states: int | None = None, throw: bool = True) -> Ex
         >>> round(float(result["T5"]), 4), result.states
         (0.6101, 216)
     """
-    compiled = net.compile(throw=throw)
-    limit = reachability.limit_for(compiled, max_states)
-    try:
-        dropped = counters.unbounded_counters(compiled, limit)
-    except AnalysisError:
-        if throw:
-            raise
-        dropped = open_counters(net.wiring)
-    if not dropped.any():
-        return _checked(*solve(means, compiled, (None,), max_states, throw), throw)
-    part = counters.without(compiled, dropped)
-    result, undefined = solve(means_with_counters, part, (net.wiring,), max_states, throw)
-    return _checked(result, undefined, throw, ~measures_reading(net.wiring, dropped))
+    return _means(net.compile(throw=throw), None, max_states, throw)
 
 
 @with_finite_gradients
@@ -64,8 +52,10 @@ def transient(
 ) -> ExactResult:
     """The means at given times, from the initial marking. It has first derivatives only.
 
+    A place that only counts needs no bound. It then has a mean, but no `std`.
+
     Args:
-        net: a bounded net with no fluid places.
+        net: a net with no fluid places, and a bound on each place that a transition reads.
         times: the times, in any order.
         max_states: the most markings to explore, as in `steady`.
         throw: if false, an answer that fails is NaN instead of an error.
@@ -78,8 +68,8 @@ def transient(
         >>> print(pj.exact.transient(part, [0, 1, 2])["up"].round(4))
         [1.     0.3679 0.1353]
     """
-    args = (check_times(times),)
-    return _checked(*solve(means, net.compile(throw=throw), args, max_states, throw), throw)
+    times = check_times(times)
+    return _means(net.compile(throw=throw), times, max_states, throw)
 
 
 @with_finite_gradients
@@ -146,9 +136,23 @@ def reliability(
     return with_gap(answer, after_failure, jnp.isnan(rest.availability)[None], [reason])
 
 
-def _checked(result: ExactResult, undefined: Any, throw: bool, known: Any = None) -> ExactResult:
-    """Refuse what is not a number, among the measures only in those that are `known`."""
+def _means(net: CompiledNet, times: Any, max_states: int | None, throw: bool) -> ExactResult:
+    limit = reachability.limit_for(net, max_states)
+    try:
+        dropped = counters.unbounded_counters(net, limit)
+    except AnalysisError:
+        if throw:
+            raise
+        dropped = open_counters(net.wiring)
+    if dropped.any():
+        part, args = counters.without(net, dropped), (times, net.wiring)
+        result, undefined = solve(means_with_counters, part, args, max_states, throw)
+    else:
+        result, undefined = solve(means, net, (times,), max_states, throw)
     text = "measure {} is infinite or undefined in a reachable marking; write `... if ... else 0`"
     result = refuse(result, undefined, result.names.measures, text, throw, LawError)
-    checked = None if known is None else replace(result, measures=result.measures[known])
-    return finish(result, throw, checked)
+    if not dropped.any():
+        return finish(result, throw)
+    # What is not known of a counter is NaN, and no failure.
+    known = result.measures[..., ~measures_reading(net.wiring, dropped)]
+    return finish(result, throw, replace(result, measures=known, std=None))

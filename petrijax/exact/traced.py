@@ -77,8 +77,8 @@ class TracedCTMC:
             partial(solve, True),
         )
 
-    def path(self, start: Vector, times: Times) -> Path:
-        return _path(self, start, times)
+    def path(self, start: Vector, times: Times, accumulates: bool = False) -> Path:
+        return _path(accumulates, self, start, times)
 
     def ask(self, method: Callable[..., Any], like: Any, *args: Any) -> Any:
         """A method of `CTMC`, called on the host, with no derivative."""
@@ -121,32 +121,34 @@ def _balanced_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     return relative, ctmc.occupancy(exits, imbalance)[0]
 
 
-@jax.custom_jvp
-def _path(ctmc: TracedCTMC, start: Vector, times: Times) -> Path:
-    like = jax.ShapeDtypeStruct((len(times), len(start)), start.dtype)
-    return ctmc.ask(CTMC.path, like, start, times)
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _path(accumulates: bool, ctmc: TracedCTMC, start: Vector, times: Times) -> Path:
+    like = jax.ShapeDtypeStruct(((1 + accumulates) * len(times), len(start)), start.dtype)
+    return ctmc.ask(partial(CTMC.path, accumulates=accumulates), like, start, times)
 
 
 @_path.defjvp
-def _path_jvp(primals: Any, tangents: Any) -> tuple[Path, Path]:
-    path, throw = _path(*primals), primals[0].throw
+def _path_jvp(accumulates: bool, primals: Any, tangents: Any) -> tuple[Path, Path]:
+    path, throw = _path(accumulates, *primals), primals[0].throw
     like = jax.ShapeDtypeStruct(path.shape, path.dtype)
 
     def forward(fixed: Any, *changes: Any) -> Any:
-        return on_host(_tangent, [like], *fixed, *changes, throw=throw)
+        return on_host(partial(_tangent, accumulates), [like], *fixed, *changes, throw=throw)
 
     def backward(fixed: Any, values: Any) -> Any:
         ctmc, start, times = fixed
-        return on_host(_adjoint, [ctmc.rates, start, times], *fixed, values, throw=throw)
+        inputs = [ctmc.rates, start, times]
+        return on_host(partial(_adjoint, accumulates), inputs, *fixed, values, throw=throw)
 
     return path, linear_map(forward, backward, primals, [tangents[0].rates, *tangents[1:]])[0]
 
 
-def _tangent(ctmc: TracedCTMC, start: Any, times: Any, rates: Any, *others: Any) -> Any:
+def _tangent(accumulates: bool, ctmc: Any, start: Any, times: Any, rates: Any, *others: Any) -> Any:
     change = replace(ctmc, rates=rates).concrete().matrix
     generator = change - diags_array(outflow(change))
-    return ctmc.concrete().evolution().tangent(start, times, generator, *others)
+    return ctmc.concrete().evolution(accumulates).tangent(start, times, generator, *others)
 
 
-def _adjoint(ctmc: Any, start: Any, times: Any, values: Any) -> Any:
-    return ctmc.concrete().evolution().adjoint(start, times, ctmc.source, ctmc.target, values)
+def _adjoint(accumulates: bool, ctmc: Any, start: Any, times: Any, values: Any) -> Any:
+    evolution = ctmc.concrete().evolution(accumulates)
+    return evolution.adjoint(start, times, ctmc.source, ctmc.target, values)

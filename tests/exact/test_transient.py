@@ -1,10 +1,11 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import binom, poisson
 
 import petrijax as pj
-from tests.exact.nets import by_matrix_exponential, retrying, switching
+from tests.exact.nets import by_matrix_exponential, counting, retrying, switching
 from tests.support import CASES, REFERENCE, label, random_net
 
 
@@ -64,3 +65,30 @@ def test_a_slow_oscillation_is_not_damped():
     ticks = np.arange(4_000)
     expected = poisson.pmf(ticks, 615) @ (ticks % 60)
     assert pj.exact.transient(net, [615])["phase"][0] == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_count_is_the_integral_of_what_fills_it():
+    times = np.array([2, 0, 0.5, 1e8])
+    result = pj.exact.transient(counting(), times)
+    busy = -np.expm1(-4 * times) / 4
+    made = 1 + 6 * (times - busy) / 4
+    assert_allclose([result["Busy"], result["Made"]], [busy, made], rtol=1e-9)
+    assert_allclose(result["gain"], 2 * made - busy, rtol=1e-9)
+    assert np.isnan([result["many"], result.std["Made"]]).all()
+    assert "'Made' has no bound, and its std is not known" in repr(result)
+
+
+def test_a_count_of_immediate_firings_has_gradients():
+    net = pj.loads("""
+    parameters = { rate = 2, odds = 3 }
+    places = { New = 1, Good = 0 }
+    [transitions]
+    make = { arcs = "-> New", rate = "rate" }
+    keep = { arcs = "New -> Good", weight = "odds" }
+    drop = { arcs = "New ->", weight = 1 }
+    """)
+
+    def good(x):  # (1 + rate × time) × odds / (1 + odds)
+        return pj.exact.transient(net.with_params(rate=x[0], odds=x[1]), x[2:])["Good"][0]
+
+    assert_allclose(jax.jit(jax.grad(good))(np.array([2.0, 3, 5])), [15 / 4, 11 / 16, 3 / 2])
