@@ -1,12 +1,12 @@
 """Places that only count. The chain is finite without them, and their means follow from it."""
 
-from dataclasses import replace
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from itertools import compress
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse import csgraph, csr_array
 
 from petrijax.errors import is_traced
@@ -14,7 +14,26 @@ from petrijax.exact import reachability
 from petrijax.exact.process import MarkingProcess
 from petrijax.model import CompiledNet, Wiring
 from petrijax.model.boundedness import open_counters
+from petrijax.model.compiled import whole_or_nan
+from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import Call, Expression, Number, names_in
+from petrijax.statespace import Graph
+
+
+@dataclass(frozen=True, eq=False)
+class UnfilledWiring(Wiring):
+    """Its firings leave the `dropped` places as they are. The arcs stay, to be checked."""
+
+    dropped: tuple[bool, ...]
+
+    @cached_property
+    def fixed_incidence(self) -> Int[np.ndarray, "places transitions"]:
+        return np.where(np.array(self.dropped)[:, None], 0, super().fixed_incidence)
+
+    @cached_property
+    def variable_changes(self) -> dict[tuple[int, Expression], Int[np.ndarray, " places"]]:
+        changes = super().variable_changes.items()
+        return {key: np.where(self.dropped, 0, change) for key, change in changes}
 
 
 def without(net: CompiledNet, places: Bool[np.ndarray, " places"]) -> CompiledNet:
@@ -23,12 +42,21 @@ def without(net: CompiledNet, places: Bool[np.ndarray, " places"]) -> CompiledNe
 
 
 @lru_cache(maxsize=16)
-def _unfilled(wiring: Wiring, is_dropped: tuple[bool, ...]) -> Wiring:
-    rules = [
-        rule._replace(outputs=tuple(arc for arc in rule.outputs if not is_dropped[arc[0]]))
-        for rule in wiring.rules
-    ]
-    return replace(wiring, rules=tuple(rules))
+def _unfilled(wiring: Wiring, dropped: tuple[bool, ...]) -> Wiring:
+    return UnfilledWiring(**wiring.__getstate__(), dropped=dropped)
+
+
+def edge_gains(
+    wiring: Wiring, counters: Bool[np.ndarray, " places"], graph: Graph, xp: Any
+) -> Float[Array, "counters edges"]:
+    """The tokens that each firing of the graph adds to these counters."""
+    gains = xp.asarray(wiring.fixed_incidence[counters], float)[:, graph.transition]
+    before = Evaluator(lambda name: 1.0 * graph.markings[wiring.slots[name.name][1]], xp)  # type: ignore[union-attr]
+    for (transition, weight), change in wiring.variable_changes.items():
+        if change[counters].any():
+            tokens = xp.nan_to_num(whole_or_nan(before.number(weight), xp))[graph.source]
+            gains = gains + change[counters, None] * (graph.transition == transition) * tokens
+    return gains
 
 
 def unbounded_counters(net: CompiledNet, limit: int) -> Bool[np.ndarray, " places"]:
@@ -44,19 +72,20 @@ def unbounded_counters(net: CompiledNet, limit: int) -> Bool[np.ndarray, " place
         (np.ones(len(graph.source), bool), (graph.source, graph.target)), (size, size)
     )
     component = csgraph.connected_components(edges, connection="strong")[1]
-    repeatable = np.unique(graph.transition[component[graph.source] == component[graph.target]])
-    return candidates & net.wiring.post[:, repeatable].any(axis=1)
+    repeats, unbounded = component[graph.source] == component[graph.target], candidates.copy()
+    unbounded[candidates] = edge_gains(net.wiring, candidates, graph, np)[:, repeats].any(axis=1)
+    return unbounded
 
 
 def long_run_counts(
-    process: MarkingProcess, gains: Float[np.ndarray, "counters transitions"]
+    process: MarkingProcess, gains: Float[Array, "counters edges"]
 ) -> tuple[Float[Array, " counters"], Float[Array, " counters"], Bool[Array, " counters"]]:
     """The mean and variance of all that is ever counted, and whether it is surely infinite.
 
     They are infinite if a closed class that is reached counts. Otherwise they are moments of an
     impulse reward until absorption, which the times spent in the transient states give.
     """
-    ctmc, xp, (_, source, target, transition) = process.ctmc, process.xp, process.graph
+    ctmc, xp, (_, source, target, _) = process.ctmc, process.xp, process.graph
     rates = process.edge_rates()
     _, reference, closed = ctmc.stationary()
     is_end = closed & ctmc.classify()[0]
@@ -66,7 +95,7 @@ def long_run_counts(
         return (times * ~closed)[source] * rates
 
     firings, moments = flows_until_absorbed(xp.eye(1, len(closed))[0]), []
-    for gain in xp.asarray(gains)[:, transition]:
+    for gain in gains:
         counts_on = ctmc.total(1.0 * (gain * rates > 0) * closed[source], reference[source]) > 0
         # Each pair of firings adds twice the product of their gains to the square of the count.
         later_firings = flows_until_absorbed(ctmc.total(firings * gain, target))

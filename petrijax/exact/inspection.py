@@ -9,6 +9,7 @@ from scipy.sparse import csr_array, diags_array
 from petrijax.errors import ModelError, is_traced, listing
 from petrijax.exact import distributions, reachability
 from petrijax.exact.ctmc import CTMC
+from petrijax.exact.faults import INVALID_ARC, refuse
 from petrijax.exact.linear import censor
 from petrijax.exact.process import MarkingProcess
 from petrijax.model import Net, State
@@ -122,7 +123,7 @@ class Chain:
     @property
     def _ctmc(self) -> CTMC:
         """The chain, which a net trapped among immediate transitions lacks, unlike its graph."""
-        return self._process.faults.refuse(self._process.ctmc, self._names, True)
+        return refuse(self._process.ctmc, self._process.faults, True)
 
 
 def chain(net: Net, *, max_states: int | None = None) -> Chain:
@@ -148,4 +149,6 @@ def chain(net: Net, *, max_states: int | None = None) -> Chain:
         )
     compiled = net.compile().on_host()
     found = reachability.reachable_graph(compiled, reachability.limit_for(compiled, max_states))
-    return Chain(MarkingProcess(compiled, found, True))
+    process = MarkingProcess(compiled, found, True)
+    # Without the firings that such an arc forbids, even the graph would mislead.
+    return refuse(Chain(process), [f for f in process.faults if f.cause is INVALID_ARC], True)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.errors import AnalysisError, ModelError, UnknownNameError, is_traced, listing, suggest
 from petrijax.exact import distributions
-from petrijax.exact.counters import long_run_counts, measures_with_counts
+from petrijax.exact.counters import edge_gains, long_run_counts, measures_with_counts
 from petrijax.exact.process import MarkingProcess
 from petrijax.model import Wiring
 from petrijax.model.boundedness import limits_of_measures, measures_reading
@@ -117,15 +117,17 @@ def means_with_counters(
 ) -> tuple[ExactResult, Any]:
     """`means` of the net `whole`, from the process in which nothing fills its counters."""
     net, xp = process.net, process.xp
-    is_dropped = (whole.post != net.wiring.post).any(axis=1)
-    gains, by_place = 1.0 * whole.post[is_dropped], np.cumsum(is_dropped) - 1
+    is_dropped = np.array(net.wiring.dropped)  # type: ignore[attr-defined]
+    gains, by_place = edge_gains(whole, is_dropped, process.graph, xp), np.cumsum(is_dropped) - 1
     if times is None:
         result, undefined = means(process, None)
         gain, variance, is_certain = (each[by_place] for each in long_run_counts(process, gains))
     else:
         path, stays = map(process.with_vanishing, distributions.accumulate(process.ctmc, times))
         result, undefined = _result(process, path, times)
-        gain, variance = (process.throughputs(stays) @ gains.T)[:, by_place], np.nan
+        flows = gains * process.edge_rates()
+        filling = xp.stack([process.ctmc.total(flow, process.graph.source) for flow in flows])
+        gain, variance = (stays @ filling.T)[:, by_place], np.nan
     assert result.std is not None
     marking = xp.where(is_dropped, net.marking + gain, result.marking)
     varies = variance != 0

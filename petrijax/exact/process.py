@@ -1,8 +1,7 @@
 """A net's Markov chain: rates on the edges of its graph, and means over its markings."""
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import compress
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,45 +9,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Real
 from scipy.sparse import csr_array
 
-from petrijax.errors import AnalysisError, LawError, fail_if, is_traced, listing
 from petrijax.exact.ctmc import CTMC, rate_matrix
 from petrijax.exact.distributions import AnyCTMC, pass_vanishing
+from petrijax.exact.faults import INVALID_ARC, INVALID_LAW, TIMELESS, Cause, Fault, fault
 from petrijax.exact.traced import Mask, Path, TracedCTMC
-from petrijax.model import CompiledNet, Names, State
+from petrijax.model import CompiledNet, State
 from petrijax.model.firing import invalid, weightless
 from petrijax.statespace import Columns, Graph, block_size
 
 Quantity = Callable[[State], Real[Array, "*rows markings"]]
-
-
-class InvalidTransitions(NamedTuple):
-    """The transitions that make a net's chain meaningless."""
-
-    invalid: Bool[Array, " transitions"]
-    timeless: Bool[Array, " transitions"]
-
-    def refuse(self, answer: Any, names: Names, throw: bool) -> Any:
-        invalid = (
-            "transition {}: in a reachable marking its hazard or weight is negative or not finite, "
-            "or it is immediate and all the competing weights are zero; add a guard, or max(0, ...)"
-        )
-        timeless = (
-            "time cannot pass: the net is trapped in a loop of immediate transitions ({}); "
-            "make one of them timed, or change a priority or guard so that the loop can be left"
-        )
-        answer = refuse(answer, self.invalid, names.transitions, invalid, throw, LawError)
-        return refuse(answer, self.timeless, names.transitions, timeless, throw, AnalysisError)
-
-
-def refuse(
-    answer: Any, flags: Any, names: Sequence[str], text: str, throw: bool, error: type[Exception]
-) -> Any:
-    """Fail with the flagged names in `text`: all of them, or the first if the flags are traced."""
-    if is_traced(flags):
-        messages = [text.format(repr(name)) for name in names]
-        return fail_if(answer, flags, messages, throw=throw, error=error)
-    flagged = listing([repr(name) for name in compress(names, np.asarray(flags))])
-    return fail_if(answer, np.any(flags), text.format(flagged), throw=throw, error=error)
 
 
 class MarkingProcess:
@@ -68,10 +37,11 @@ class MarkingProcess:
         # is not reached. Counted as timed it does not, and it is refused only if it is reached.
         self.ctmc.timed = tangible | trapped
         self.counted: Mask = reached & tangible
-        self.faults = InvalidTransitions(
-            self._anywhere(reached & unsound, _invalid),
-            self._anywhere(reached & trapped, lambda state: state.intensities() > 0),
-        )
+        self.faults = [
+            *self._invalid_arcs(reached),
+            self._fault(reached & unsound, _invalid, INVALID_LAW),
+            self._fault(reached & trapped, lambda state: state.intensities() > 0, TIMELESS),
+        ]
 
     def values(self, quantity: Quantity) -> Real[Array, "*rows states"]:
         """A quantity in each marking."""
@@ -102,7 +72,12 @@ class MarkingProcess:
 
     def edge_rates(self) -> Float[Array, " edges"]:
         """The rate or weight of each of the graph's firings, those that change nothing too."""
-        return self.values(self._activity)[self.graph.transition, self.graph.source]
+        return self.on_edges(self.values(self._activity))
+
+    def on_edges(self, values: Float[Array, "transitions states"]) -> Float[Array, " edges"]:
+        """The value for each firing; 0 for the spare edges of a graph built at run time."""
+        edges = self.graph.transition, self.graph.source
+        return values[edges] if self.xp is np else values.at[edges].get(mode="fill", fill_value=0)
 
     def with_vanishing(self, stays: Path) -> Path:
         """Add the stays in vanishing markings that those in the tangible ones lead to."""
@@ -169,6 +144,16 @@ class MarkingProcess:
     def _mean(self, weights: Path, quantity: Quantity) -> Float[Array, "times rows"]:
         return sum(weights[:, columns] @ quantity(state).T for columns, state in self._blocks())  # type: ignore[return-value]
 
+    def _invalid_arcs(self, reached: Mask) -> list[Fault]:
+        return (
+            [self._fault(reached, _has_invalid_arc, INVALID_ARC)]
+            if self.net.wiring.variable
+            else []
+        )
+
+    def _fault(self, markings: Mask, flags: Quantity, cause: Cause) -> Fault:
+        return fault(self._anywhere(markings, flags), self.net.names.transitions, cause)
+
     def _anywhere(self, markings: Mask, flags: Quantity) -> Bool[Array, " rows"]:
         """The rows of `flags` that are set in any of these markings."""
         found = [
@@ -183,3 +168,10 @@ def _invalid(state: State, values: Any = None) -> Bool[Array, "transitions marki
     """Where a rate or weight is negative or not finite, or all the competing weights are 0."""
     values = state.intensities() if values is None else values
     return invalid(values) | weightless(state, values)
+
+
+def _has_invalid_arc(state: State) -> Bool[Array, "transitions markings"]:
+    """Where a transition could fire, but for a weight that is negative or fractional."""
+    wiring = state.net.wiring
+    is_outranked = state.outranking([wiring.rules[index] for index in wiring.immediate])
+    return state.xp.stack([state.has_invalid_arc(r) & ~is_outranked(r) for r in wiring.rules])

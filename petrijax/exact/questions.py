@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from petrijax.errors import AnalysisError, LawError, ModelError, fail_if, is_traced, located
+from petrijax.errors import AnalysisError, ModelError, fail_if, is_traced, located
 from petrijax.exact import counters, dependability, reachability
+from petrijax.exact.faults import UNDEFINED_MEASURE, fault, refuse
 from petrijax.exact.means import ExactResult, means, means_with_counters
-from petrijax.exact.process import refuse
 from petrijax.exact.solving import finish, solve
 from petrijax.model import CompiledNet, Net, check_times
 from petrijax.model.boundedness import measures_reading, open_counters
@@ -149,8 +149,7 @@ def _means(net: CompiledNet, times: Any, max_states: int | None, throw: bool) ->
         result, undefined = solve(means_with_counters, part, args, max_states, throw)
     else:
         result, undefined = solve(means, net, (times,), max_states, throw)
-    text = "measure {} is infinite or undefined in a reachable marking; write `... if ... else 0`"
-    result = refuse(result, undefined, result.names.measures, text, throw, LawError)
+    result = refuse(result, [fault(undefined, net.names.measures, UNDEFINED_MEASURE)], throw)
     if not dropped.any():
         return finish(result, throw)
     # What is not known of a counter is NaN, and no failure.

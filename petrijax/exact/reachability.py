@@ -24,7 +24,7 @@ RUN_TIME_STATES = 10_000
 
 def limit_for(net: CompiledNet, max_states: int | None) -> int:
     """The most markings to explore, once the net is known to have a Markov chain."""
-    check_kinds(net.wiring, ("rate", "hazard", "weight"), "the exact engine")
+    check_kinds(net.wiring, ("rate", "hazard", "weight", "variable arcs"), "the exact engine")
     if net.names.levels:
         raise AnalysisError(
             f"a net with fluid places ({listing(net.names.levels)}) has no Markov chain to solve; "
@@ -78,7 +78,9 @@ def run_time_graph(net: CompiledNet, room: int, throw: bool) -> tuple[Graph, Boo
                 f"max_states is the room set aside for it, {RUN_TIME_STATES:,} by default"
             ) from None
         markings = np.pad(markings, [(0, 0), (0, room - markings.shape[1])], mode="edge")
-        return Graph(markings, *(np.pad(each, (0, len(edges) - len(each))) for each in found)), True
+        # The spare edges are loops of a transition that does not exist.
+        spare = np.full((3, len(edges) - len(found[0])), [[0], [0], [len(net.wiring.rules)]])
+        return Graph(markings, *np.hstack([found, spare])), True
 
     return on_host(build, (like, np.False_), jax.lax.stop_gradient(net), throw=throw)
 
@@ -121,6 +123,8 @@ def _explore_cover(
         may_fire, is_outranked = np.array(state.enablings()), state.outranking(sure)
         for rule in rules:
             may_fire[rule.position] &= ~is_outranked(rule)
+            if rule.variable:
+                may_fire[rule.position] &= ~state.has_invalid_arc(rule)
             if rule.law:
                 may_fire[rule.position] &= state.holds(rule.law)
         return may_fire

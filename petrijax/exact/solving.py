@@ -10,7 +10,8 @@ import numpy as np
 
 from petrijax.errors import AnalysisError, fail_if, is_traced
 from petrijax.exact import reachability
-from petrijax.exact.process import InvalidTransitions, MarkingProcess
+from petrijax.exact.faults import Fault, refuse
+from petrijax.exact.process import MarkingProcess
 from petrijax.model import CompiledNet
 from petrijax.statespace import Graph
 from petrijax.support.progress import progress
@@ -37,7 +38,7 @@ def solve(
         return fail_if(blank, True, "", throw=False)
     room = reachability.RUN_TIME_STATES if max_states is None else limit
     (answer, flags), faults = _solve_traced(question, net, args, known, room, throw)
-    return faults.refuse(answer, net.names, throw), flags
+    return refuse(answer, faults, throw), flags
 
 
 def _solve_concrete(
@@ -47,13 +48,13 @@ def _solve_concrete(
     with progress(f"Solving a chain of {graph.markings.shape[1]:,} markings"):
         process = MarkingProcess(net, graph, throw)
         answer, flags = question(process, *args)
-    return process.faults.refuse(answer, net.names, throw), flags
+    return refuse(answer, process.faults, throw), flags
 
 
 @eqx.filter_jit
 def _solve_traced(
     question: Question, net: CompiledNet, args: Any, known: Graph | None, room: int, throw: bool
-) -> tuple[Any, InvalidTransitions]:
+) -> tuple[Any, list[Fault]]:
     fitted: Any = True
     if known is None:
         known, fitted = reachability.run_time_graph(net, room, throw)

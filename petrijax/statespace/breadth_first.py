@@ -57,7 +57,7 @@ def explore(wiring: Wiring, initial: Int[np.ndarray, " places"], moves: Moves, l
     search = _Search(wiring, initial, moves, limit)
     # NumPy's overhead makes a level cost as much as hundreds of markings, however narrow it is.
     most_levels = max(limit, default_limit(wiring)) // (250 + 25 * len(wiring.rules)) + 5_000
-    with progress("Exploring the markings") as report:
+    with progress("Exploring the markings") as report, np.errstate(invalid="ignore"):
         for level in range(1, most_levels):
             if not search.expand():
                 return search.graph()
@@ -73,7 +73,7 @@ class _Search(Explorer):
     def __init__(
         self, wiring: Wiring, initial: Int[np.ndarray, " places"], moves: Moves, limit: int
     ) -> None:
-        self.wiring, self.initial, self.moves, self.limit = wiring, initial, moves, limit
+        self.initial, self.moves, self.limit = initial, moves, limit
         super().__init__(wiring, initial[:, None])
         self.expanded, self.stride = 0, 64
         self.blocks: list[Markings] = []
@@ -102,9 +102,10 @@ class _Search(Explorer):
         if self.count - self.expanded > _NARROW:
             return
         origin, number = self.frontier[-1][:, -1:].astype(np.int64), self.count - 1
+        fixed = [t for t in np.flatnonzero(self.moves(origin)) if t not in self.wiring.variable]
         longest = 0
-        for fired in np.flatnonzero(self.moves(origin))[:_RUNS]:
-            line = origin + self.wiring.incidence[:, [fired]] * np.arange(self.stride + 1)
+        for fired in fixed[:_RUNS]:
+            line = origin + self.wiring.fixed_incidence[:, [fired]] * np.arange(self.stride + 1)
             length = np.logical_and.accumulate(self.moves(line)[fired, :-1]).sum()
             line, longest = line[:, 1 : length + 1], max(longest, length)
             numbers, new = self.numbering.add(fingerprints(line))
@@ -119,7 +120,7 @@ class _Search(Explorer):
         self.frontier.append(_compact(found))
         if self.count > self.limit:
             raise self.refusal(f"more than {self.limit:,} markings")
-        if found.max() > MAX_TOKENS:
+        if found.max() > MAX_TOKENS or found.min() < 0:  # a weight may overflow 64 bits at once
             raise self.refusal("a marking of more than 2**53 tokens")
 
     def refusal(self, excess: str) -> AnalysisError:
@@ -149,9 +150,10 @@ class _Search(Explorer):
             rule = wiring.rules[index]
             watched[[place for place, _ in rule.inputs] + _watched_by(rule, wiring)] = True
         fired: list[int] = []
-        while state and len(fired) < _LONGEST_PUMP:
+        # A weight that reads the marking would not repeat its change.
+        while state and len(fired) < _LONGEST_PUMP and causes[state] not in wiring.variable:
             fired.append(causes[state])
-            gain += wiring.incidence[:, fired[-1]]
+            gain += wiring.fixed_incidence[:, fired[-1]]
             watched[_watched_by(wiring.rules[fired[-1]], wiring)] = True
             if gain.any() and gain.min() >= 0 and not gain[watched].any():
                 names = [repr(wiring.names.transitions[index]) for index in sorted(set(fired))]
@@ -172,5 +174,8 @@ def _compact(markings: Markings) -> Markings:
 
 
 def _watched_by(rule: Rule, wiring: Wiring) -> list[int]:
-    """The places in which more tokens could disable a transition."""
-    return [*wiring.places_in(rule.guard, rule.law), *(place for place, _ in rule.inhibitors)]
+    """The places in which more tokens could disable a transition, or change its weights."""
+    places = [*wiring.places_in(rule.guard, rule.law), *(place for place, _ in rule.inhibitors)]
+    if arcs := rule.variable:
+        places += [*wiring.places_in(*arcs.weights), *dict(arcs.inputs + arcs.inhibitors)]
+    return places

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.errors import is_traced
 from petrijax.model import CompiledNet, Wiring
-from petrijax.model.firing import invalid
+from petrijax.model.firing import fire, invalid
 
 SCOUTS = 64  # one block of a CPU
 _STEPS = 32  # a leap shrinks a place by a factor of e on average, so this empties one of 1e7
@@ -60,7 +60,7 @@ def scout(
     xp: Any = np if is_on_host else jnp
     net = net.on_host() if is_on_host else replace(net, is_on_host=False)
     wiring, plan = net.wiring, _plan(net.wiring)
-    incidence = xp.asarray(wiring.incidence, origins.dtype)
+    incidence = xp.asarray(wiring.fixed_incidence, origins.dtype)
     is_read = ~np.isin(np.arange(len(origins)), wiring.counters)[:, None]
     rows = np.arange(len(wiring.rules))[:, None]
 
@@ -80,12 +80,16 @@ def scout(
         running = xp.cumsum(xp.where(can_fire, xp.exp(odds - top), 0), axis=0)
         fired = (running <= draws[0] * running[-1]).sum(axis=0).clip(max=len(rows) - 1)
         is_fired = (rows == fired) & can_fire
-        change = incidence[:, fired] * is_fired.any(axis=0)
+        change, may_leap = incidence[:, fired], ~is_vanishing
+        if wiring.variable:
+            change = (fire(wiring, now.marking, fired) - now.marking).astype(origins.dtype)
+            may_leap &= ~xp.isin(fired, np.array(wiring.variable))
+        change = change * is_fired.any(axis=0)
 
         times = xp.ones_like(fired)
         if reach is not None:
             room = plan.boldness * reach - abs(now.marking - origins)
-            times = _leap(xp, now.marking, change * is_read, room, draws[1]) * ~is_vanishing
+            times = _leap(xp, now.marking, change * is_read, room, draws[1]) * may_leap
         moved = now.marking + change * xp.maximum(times, 1).astype(origins.dtype)
         retreat = xp.where(now.leapt.any(axis=0), now.before, best)
         marking, has_fired = xp.where(is_valid, moved, retreat), is_fired.any(axis=1)
@@ -121,13 +125,16 @@ def _leap(
 def _plan(wiring: Wiring) -> _Plan:
     """The same for every key, since any far marking serves."""
     random, number = np.random.default_rng(0), np.arange(SCOUTS)
-    is_target: Any = wiring.incidence.any(axis=1)
+    effects = wiring.fixed_incidence.copy()
+    for (transition, _), change in wiring.variable_changes.items():
+        effects[:, transition] += change
+    is_target: Any = wiring.directions.any(axis=1)
     is_target[list(wiring.counters)] = False
     # Even scouts raise a place and odd ones lower it. In a wide net each has several.
     turns = min(max(is_target.sum(), 1), SCOUTS // 2)
     is_aimed = (np.cumsum(is_target)[:, None] % turns == number // 2 % turns) & is_target[:, None]
     aim = is_aimed * (1.0 - 2 * (number % 2))
-    liking = _PUSH * np.sign(wiring.incidence.T @ aim)
+    liking = _PUSH * np.sign(effects.T @ aim)
     liking += _TASTE * random.standard_normal(liking.shape)
     # The first scout of each aim is the boldest. Those that prefer slow firings pile up failures.
     boldness, contrariness = 0.25 ** (number // (2 * turns) % 4), random.choice([0, 0.25], SCOUTS)

@@ -14,7 +14,7 @@ from scipy.optimize import linprog
 from petrijax.errors import AnalysisError, ModelError, is_traced
 from petrijax.model import Net, Wiring, vector_by_name
 from petrijax.results import Quantities
-from petrijax.structure.semiflows import place_cone
+from petrijax.structure.semiflows import check_fixed_weights, place_cone
 
 _TIE = 1e-9  # enabling degrees this close, relatively, are equal
 _LEAK = 1e-4  # a marking may miss a conservation law by this share, as a mean in 32 bits does
@@ -114,6 +114,7 @@ def regions(net: Net, *, containing: Any = None) -> Iterator[Region]:
         >>> [region.critical for region in pj.structure.regions(pj.example("julvez"))]
         [True, False, False, False]
     """
+    check_fixed_weights(net.wiring, "regions")
     is_open = net.pre.T > 0
     if containing is not None:
         tokens = _read_marking(net, containing)
@@ -141,6 +142,7 @@ def region_count(net: Net) -> int:
         >>> pj.structure.region_count(pj.example("julvez"))
         4
     """
+    check_fixed_weights(net.wiring, "regions")
     return math.prod(len(rule.inputs) or 1 for rule in net.wiring.rules)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from petrijax.errors import listing
 from petrijax.model import Net
 from petrijax.model.expressions import quote
 from petrijax.structure.cone import Cone
@@ -28,17 +29,20 @@ _MOST_PRINTED = 20
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
-    """A net's classes, semiflows and regions. A list that would be too long is `None`."""
+    """A net's classes, semiflows and regions. A list that would be too long is `None`.
+
+    So is all but `conservative` and `p_semiflows`, if an arc weight reads the marking.
+    """
 
     net: Net
     conservative: bool
-    consistent: bool
-    mono_t_semiflow: bool
+    consistent: bool | None
+    mono_t_semiflow: bool | None
     p_semiflows: Int[np.ndarray, "semiflows places"] | None
     t_semiflows: Int[np.ndarray, "semiflows transitions"] | None
-    region_count: int
+    region_count: int | None
     regions: tuple[Region, ...] | None
-    initial_region: Region
+    initial_region: Region | None
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON.
@@ -61,7 +65,7 @@ class Summary:
             "t_semiflows": None if self.t_semiflows is None else self.t_semiflows.tolist(),
             "region_count": self.region_count,
             "regions": self.regions and [_plain(region) for region in self.regions],
-            "initial_region": _plain(self.initial_region),
+            "initial_region": self.initial_region and _plain(self.initial_region),
         }
 
     def table(self) -> Table:
@@ -84,12 +88,15 @@ class Summary:
         rows = [
             ["places", str(len(net.places))],
             ["transitions", str(len(net.transitions))],
-            *([name, "yes" if holds else "no"] for name, holds in classes.items()),
+            *([name, "yes" if is_ else "no"] for name, is_ in classes.items() if is_ is not None),
             *_semiflow_rows("P-semiflows", self.p_semiflows, net.places, net.marking),
-            *_semiflow_rows("T-semiflows", self.t_semiflows, net.transitions),
-            *self._region_rows(),
-            ["initial region", _described(self.initial_region, net)],
         ]
+        if self.region_count and self.initial_region:
+            rows += [
+                *_semiflow_rows("T-semiflows", self.t_semiflows, net.transitions),
+                *self._region_rows(self.region_count),
+                ["initial region", _described(self.initial_region, net)],
+            ]
         return Table("Structure", ["property", "value"], rows, self._notes())
 
     def __repr__(self) -> str:
@@ -98,8 +105,7 @@ class Summary:
     def _repr_html_(self) -> str:
         return self.table()._repr_html_()
 
-    def _region_rows(self) -> list[list[str]]:
-        count = self.region_count
+    def _region_rows(self, count: int) -> list[list[str]]:
         total = f"{count:,}" if count < 10**12 else f"{Decimal(count):.3g}"
         if self.regions is None:
             return [["regions", f"{total} (too many to examine)"]]
@@ -109,6 +115,11 @@ class Summary:
         return _listed("regions", heading, [_described(each, self.net) for each in self.regions])
 
     def _notes(self) -> list[str]:
+        if variable := [repr(self.net.transitions[index]) for index in self.net.wiring.variable]:
+            return [
+                f"Arc weights of {listing(variable)} read the marking. So the net has no "
+                "T-semiflows or regions, and its P-semiflows are those that hold for any weights."
+            ]
         if self.region_count == 1:
             return []
         return ["A region is shown by the critical place of each transition with several inputs."]
@@ -128,13 +139,16 @@ def summary(net: Net) -> Summary:
         >>> found.conservative, found.region_count
         (True, 4)
     """
+    conservative, p_semiflows = is_conservative(net), _if_few(place_cone(net.wiring))
+    if net.wiring.variable:
+        return Summary(net, conservative, None, None, p_semiflows, None, None, None, None)
     count = region_count(net)
     return Summary(
         net=net,
-        conservative=is_conservative(net),
+        conservative=conservative,
         consistent=is_consistent(net),
         mono_t_semiflow=is_mono_t_semiflow(net),
-        p_semiflows=_if_few(place_cone(net.wiring)),
+        p_semiflows=p_semiflows,
         t_semiflows=_if_few(transition_cone(net.wiring)),
         region_count=count,
         regions=tuple(regions(net)) if count <= _MOST_REGIONS else None,

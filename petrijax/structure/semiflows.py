@@ -15,6 +15,8 @@ _LIMIT = 20_000
 def p_semiflows(net: Net, *, limit: int = _LIMIT) -> Int[np.ndarray, "semiflows places"]:
     """The minimal weightings y ≥ 0 of the places that no firing changes: y @ incidence = 0.
 
+    Where arc weights read the marking, these are the ones that hold whatever values they take.
+
     Args:
         net: The net, of which only the input and output arcs count.
         limit: The most vectors that the search may hold. There can be exponentially many semiflows,
@@ -118,12 +120,21 @@ def is_mono_t_semiflow(net: Net) -> bool:
 
 @lru_cache(maxsize=16)
 def place_cone(wiring: Wiring) -> Cone:
-    return Cone(wiring.incidence)
+    return Cone(wiring.directions)
 
 
 @lru_cache(maxsize=16)
 def transition_cone(wiring: Wiring) -> Cone:
+    check_fixed_weights(wiring, "T-semiflows")
     return Cone(wiring.incidence.T)
+
+
+def check_fixed_weights(wiring: Wiring, lacking: str) -> None:
+    for index in wiring.variable:
+        raise AnalysisError(
+            f"transition {wiring.names.transitions[index]!r} has an arc weight that reads the "
+            f"marking, so the net has no {lacking}"
+        )
 
 
 def as_integers(rows: Rows) -> Int[np.ndarray, "rows entries"]:
