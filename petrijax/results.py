@@ -71,6 +71,14 @@ class Quantities(Tabular):
                 yield field, group, getattr(self, field)
 
 
+def note_on_delays(names: tuple[str, ...]) -> list[str]:
+    """What a continuous net must say of the transitions whose delays it has taken for rates."""
+    text = (
+        f"The delay of {listing([repr(name) for name in names])} counts as a rate of 1 / its mean."
+    )
+    return [text] * bool(names)
+
+
 class Result(Quantities):
     """Mean markings, throughputs and measures, in the long run or at `times`.
 

@@ -1,5 +1,7 @@
 """The commands that put a question to one engine."""
 
+import math
+from dataclasses import replace
 from typing import Annotated, Any
 
 from typer import BadParameter, Option
@@ -183,10 +185,10 @@ def _distribution(net: "pj.Net", place: str, engine: str, keywords: dict[str, An
 
 
 def _time_span(net: "pj.Net") -> float:
-    compiled = net.compile().on_host()
+    compiled = replace(net.compile(), time=0.0).on_host()  # type: ignore[arg-type]
     starting = compiled.at(compiled.marking).rates()
     rates = (
-        compiled.rates[rule.position] if rule.kind == "rate" else starting[rule.position]
+        compiled.rates[rule.position] if rule.kind in ("rate", "delay") else starting[rule.position]
         for rule in net.wiring.rules
     )
-    return 2 / min((float(rate) for rate in rates if rate > 0), default=1)
+    return 2 / min((float(rate) for rate in rates if 0 < rate < math.inf), default=1)

@@ -85,7 +85,7 @@ class _Counting(ode.System):
     def project(self, y: Marking) -> Marking:
         return self.system.project(y)
 
-    def switches(self, points: Array, velocity: Marking) -> ode.Switches | None:
+    def switches(self, points: Array, velocity: Marking, times: Any = None) -> ode.Switches | None:
         found = self.system.switches(points, velocity)
         return found and found._replace(hidden=self._joined(found.hidden, 0))
 

@@ -89,8 +89,10 @@ class ContinuousNet(ode.System):
             faults |= (self._overdraws(y) | self._runs_backwards(y)).any()
         return ~faults
 
-    def switches(self, points: Float[Array, "3 places"], velocity: Marking) -> ode.Switches | None:
-        found, wiring = ode.find_switches(self.net, points, velocity), self.net.wiring
+    def switches(
+        self, points: Float[Array, "3 places"], velocity: Marking, times: Any = None
+    ) -> ode.Switches | None:
+        found, wiring = ode.find_switches(self.net, points, velocity, times), self.net.wiring
         if not wiring.immediate or not (found or conflicts(wiring).is_gated.any()):
             return found
         found = found or ode.Switches(jnp.zeros(len(wiring.rules)), jnp.array(False), None)
@@ -117,9 +119,9 @@ class ContinuousNet(ode.System):
     def trajectory(
         self, marking: Marking, times: Float[Array, " times"]
     ) -> tuple[Float[Array, "times places"], ode.Outcome]:
-        """The markings at `times`, starting from `marking`."""
+        """The markings after these spans of time, starting from `marking` at the net's time."""
         marking = self.tangible(marking)
-        return ode.trajectory(self._starting_from(marking), marking, times)
+        return ode.trajectory_in_time(self._starting_from(marking), marking, times)
 
     def tangible(self, marking: Marking) -> Marking:
         """Where the immediate transitions take an initial marking, before any time passes."""
@@ -129,7 +131,7 @@ class ContinuousNet(ode.System):
     @in_full_precision
     def failures(self, outcome: ode.Outcome) -> Bool[Array, " failures"]:
         """A flag for each of the `failure_messages`."""
-        equation, y = jax.lax.stop_gradient((self, outcome.state))
+        equation, y = jax.lax.stop_gradient((ode.at_time(self, outcome.time), outcome.state))
         y, status = jnp.where(jnp.isposinf(y), 0, y), outcome.status
         is_culprit, refused = jnp.arange(len(y)) == outcome.culprit, status == ode.Status.REFUSED
         blaming = ode.Status.UNBOUNDED, ode.Status.UNDERFLOW, ode.Status.UNSTABLE

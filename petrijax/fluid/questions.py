@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from petrijax import ode
@@ -14,10 +15,11 @@ from petrijax.fluid.equation import ContinuousNet, Marking
 from petrijax.fluid.messages import failure_messages
 from petrijax.fluid.schedule import Schedule, read_schedule
 from petrijax.fluid.vanishing import may_start_vanishing
-from petrijax.model import Net, check_continuous, check_times
+from petrijax.model import Net, check_continuous, check_stationary, check_times, with_mean_rates
 from petrijax.model.boundedness import limits_of_measures, measures_reading, open_counters
 from petrijax.model.gradients import with_finite_gradients
-from petrijax.results import Result
+from petrijax.model.markovian import delayed_names
+from petrijax.results import Result, note_on_delays
 from petrijax.support.compiling import jit_with_options
 
 
@@ -25,10 +27,11 @@ class FluidResult(Result):
     """The continuous net's marking, flows and measures."""
 
     engine: str = eqx.field(static=True, default="fluid")
+    _delayed: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     def notes(self) -> list[str]:
         note = "Fluid measures are taken at one marking: a condition is 0 or 1, not a probability."
-        return [*super().notes(), note] if self.names.measures else super().notes()
+        return super().notes() + note_on_delays(self._delayed) + [note] * bool(self.names.measures)
 
 
 @with_finite_gradients
@@ -58,9 +61,11 @@ def steady(
         >>> print(f"{pj.fluid.steady(net, speeds=2 * net.rates)['T1']:.4f}")
         1.0714
     """
+    check_stationary(net.wiring)
     equation = continuous_net(net, throw=throw)
     schedule = read_schedule(equation.net, speeds, switch_times, throw=throw)
     result, failed, _ = ode.value_first(settle, equation, schedule)
+    result = replace(result, _delayed=delayed_names(net.wiring))
     return fail_if(result, failed, failure_messages(net.wiring, is_steady=True), throw=throw)
 
 
@@ -86,19 +91,20 @@ def transient(
         >>> print(result["P1"][1:].round(2))
         [1.15 0.54 0.54]
     """
-    equation = continuous_net(net, throw=throw)
+    equation = continuous_net(net, throw=throw, in_time=True)
     schedule = read_schedule(equation.net, speeds, switch_times, throw=throw)
     times = jnp.asarray(check_times(times))
     result, failed = _transient(equation, schedule, times)
     result = fail_if(result, failed, failure_messages(net.wiring, is_steady=False), throw=throw)
-    return replace(result, times=times)
+    return replace(result, times=times, _delayed=delayed_names(net.wiring))
 
 
-def continuous_net(net: Net, *, throw: bool = True) -> ContinuousNet:
+def continuous_net(net: Net, *, throw: bool = True, in_time: bool = False) -> ContinuousNet:
     """The net's differential equation, unless it has a feature with no continuous meaning."""
-    check_continuous(net.wiring)
-    compiled = net.compile(throw=throw)
-    return ContinuousNet(compiled, may_start_vanishing=may_start_vanishing(compiled))
+    check_continuous(net.wiring, in_time=in_time)
+    compiled = with_mean_rates(net.compile(throw=throw), throw=throw)
+    equation = ContinuousNet(compiled, may_start_vanishing=may_start_vanishing(compiled))
+    return ode.at_time(equation, np.zeros(()))
 
 
 def result_at(equation: ContinuousNet, marking: Marking) -> FluidResult:
@@ -131,7 +137,9 @@ def _transient(
     equation: ContinuousNet, schedule: Schedule, times: Float[Array, " times"]
 ) -> tuple[FluidResult, Bool[Array, " failures"]]:
     markings, outcome = schedule.markings_at(equation, times)
-    result = jax.vmap(lambda speeds, marking: result_at(equation.with_speeds(speeds), marking))(
-        schedule.speeds_at(times), markings
-    )
+
+    def read(speeds: Array, marking: Marking, time: Array) -> FluidResult:
+        return result_at(ode.at_time(equation.with_speeds(speeds), time), marking)
+
+    result = jax.vmap(read)(schedule.speeds_at(times), markings, times)
     return result, equation.with_speeds(schedule.speeds[-1]).failures(outcome)

@@ -33,7 +33,7 @@ class Schedule(NamedTuple):
             # Selections, because a clip would halve the derivative by a time at its bound.
             since = jnp.where(times < start, 0, jnp.where(times > end, end, times) - start)
             length = jnp.where(end > times.max(), 0, end - start)
-            phase_equation = equation.with_speeds(speeds)
+            phase_equation = ode.at_time(equation.with_speeds(speeds), start)
             markings, outcome = phase_equation.trajectory(marking, jnp.append(since, length))
             return markings[-1], (markings[:-1], outcome)
 

@@ -18,7 +18,7 @@ Marking = Float[Array, " places"]
 def may_start_vanishing(net: CompiledNet) -> bool:
     """False only if the initial marking is sure to enable no immediate transition."""
     wiring = net.wiring
-    if not wiring.immediate or is_traced(net.marking):
+    if not wiring.immediate or is_traced(net.marking) or wiring.readers_of_time:
         return bool(wiring.immediate)
     known = replace(net, is_on_host=True).at(np.asarray(net.marking))
     rules = [wiring.rules[index] for index in wiring.immediate]

@@ -11,6 +11,7 @@ from petrijax.model.arguments import (
 from petrijax.model.checks import check_continuous, check_kinds, check_stationary
 from petrijax.model.compiled import CompiledNet, State
 from petrijax.model.declaration import Names
+from petrijax.model.markovian import with_mean_rates
 from petrijax.model.net import Net
 from petrijax.model.wiring import Rule, Wiring
 
@@ -30,4 +31,5 @@ __all__ = [
     "float_array",
     "one_number",
     "vector_by_name",
+    "with_mean_rates",
 ]

@@ -65,13 +65,15 @@ def _demands(net: CompiledNet, declaration: Declaration) -> Iterator[_Demand]:
     yield _Demand(net.levels, is_within, owners, "finite and within its min and max")
 
 
-def check_continuous(wiring: Wiring) -> None:
-    """Refuse a net that has no continuous meaning."""
+def check_continuous(wiring: Wiring, *, in_time: bool = False) -> None:
+    """Refuse a net that has no continuous meaning, or reads the time unless that is allowed."""
     for name in wiring.names.levels:
         raise AnalysisError(
             f"the continuous net has no fluid places such as {name!r}; use pj.sim (--engine sim)"
         )
-    check_kinds(wiring, ("rate", "hazard", "weight"), "the continuous net")
+    check_kinds(wiring, ("rate", "hazard", "weight", "delay", "time"), "the continuous net")
+    for owner in () if in_time else wiring.readers_of_time:
+        raise AnalysisError(f"{owner} reads the time, which no fitted net can follow")
 
 
 def check_stationary(wiring: Wiring) -> None:

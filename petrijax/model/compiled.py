@@ -139,10 +139,9 @@ class State:
     def rate(self, rule: Rule) -> Float[Array, "..."]:
         """The firing rate, or the continuous flow: 0 if disabled or immediate.
 
-        A hazard may come out negative or NaN, which the engine must refuse. A delay has no rate,
-        but flows as if it had its entry in `rates`.
+        A hazard may come out negative or NaN, which the engine must refuse. A delay has none.
         """
-        if rule.kind == "weight" or (rule.kind == "delay" and not self.continuous):
+        if rule.kind in ("weight", "delay"):
             return self._float(0)
         return self._unless_invalid(rule, self._rate(rule))
 

@@ -1,8 +1,9 @@
 """Whether an expression is a polynomial in the marking, as far as its text shows."""
 
 import math
+from functools import partial
 
-from petrijax.model.expressions import DEADLOCK, Call, Expression, Name, Number, walk
+from petrijax.model.expressions import DEADLOCK, TIME, Call, Expression, Name, Number, walk
 from petrijax.model.wiring import Wiring
 
 
@@ -10,19 +11,20 @@ def reads_marking(wiring: Wiring, expression: Expression) -> bool:
     return bool(wiring.places_in(expression)) or DEADLOCK in walk(expression)
 
 
-def degree(wiring: Wiring, expression: Expression) -> float:
-    """The degree of a polynomial in the marking; infinite for anything else."""
-    if not reads_marking(wiring, expression):
+def degree(wiring: Wiring, expression: Expression, *, in_time: bool = False) -> float:
+    """The degree of a polynomial in the marking, and perhaps the time; else infinite."""
+    if not reads_marking(wiring, expression) and not (in_time and TIME in walk(expression)):
         return 0
+    of = partial(degree, wiring, in_time=in_time)
     match expression:
-        case Name():
+        case Name() | Call("time"):
             return 1
         case Call("+" | "neg", parts):
-            return max(degree(wiring, part) for part in parts)
+            return max(map(of, parts))
         case Call("*", parts):
-            return sum(degree(wiring, part) for part in parts)
-        case Call("/", (above, below)) if not reads_marking(wiring, below):
-            return degree(wiring, above)
+            return sum(map(of, parts))
+        case Call("/", (above, below)) if not of(below):
+            return of(above)
         case Call("**", (base, Number(power))) if power >= 1 and power % 1 == 0:
-            return power * degree(wiring, base)
+            return power * of(base)
     return math.inf

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from petrijax.model import CompiledNet, Wiring
-from petrijax.model.expressions import Call, Number
+from petrijax.model.expressions import Call, Number, reads_time
 from petrijax.model.ramps import factors
 from petrijax.moments.routing import is_gated
 from petrijax.moments.shapes import is_linear
@@ -58,6 +58,7 @@ def _gated(net: CompiledNet) -> Float[Array, " places"]:
     guarded = []
     for rule in wiring.rules:
         conditions = factors(wiring.ramps[rule.guard]) if rule.guard else []
+        conditions = [each for each in conditions if not reads_time(each)]
         for place, gain in (change for change in rule.changes if change[1] > 0):
             left = dict(rule.inhibitors).get(place, np.inf) - 1 + gain
             own = [

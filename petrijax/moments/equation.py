@@ -1,6 +1,7 @@
 """The differential equation of the marking's mean and covariance."""
 
 from functools import lru_cache
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -94,20 +95,27 @@ class MomentEquation(ode.System):
         """directions @ flows(y), without that large matrix."""
         return self._change(self.firings(y))
 
-    def switches(self, points: Float[Array, "n state"], velocity: State) -> ode.Switches | None:
+    def switches(
+        self, points: Float[Array, "n state"], velocity: State, times: Any = None
+    ) -> ode.Switches | None:
         """The pulses and windows along the path of the mean. The spread only widens them."""
         places, wiring = len(self.net.marking), self.net.wiring
         if not any(may_come_and_go(wiring, rule) for rule in wiring.rules):
             return None
-        found = ode.find_switches(self.net, points[:, :places], velocity[:places])
+        found = ode.find_switches(self.net, points[:, :places], velocity[:places], times)
         if found is None:
             return None
         hidden = found.hidden
-        if routing(wiring).is_dependent.any():  # there it is a share of what the timed flows bring
+        # For an immediate transition it is a share of what the timed flows bring.
+        if routing(wiring).is_dependent.any() or times is not None:
             timed = self.net.at(points[0, :places], continuous=True).rates()
             hidden *= jnp.where(wiring.is_immediate, jax.lax.stop_gradient(jnp.abs(timed).sum()), 1)
-        hidden = jnp.pad(hidden, (0, len(hidden) * coordinates(wiring).free))
-        return ode.Switches(hidden, jnp.array(False), delay=None)  # no mean flow jumps
+        free = coordinates(wiring).free
+        if times is None:  # then no mean flow jumps
+            return ode.Switches(jnp.pad(hidden, (0, len(hidden) * free)), jnp.array(False), None)
+        # A jump in a rate is also one in its covariances, by up to about the largest spread.
+        spread = jax.lax.stop_gradient(jnp.abs(points[0, places:]).max(initial=0) ** 0.5)
+        return found._replace(hidden=jnp.append(hidden, jnp.repeat(hidden, free) * (1 + spread)))
 
     @property
     def has_hazards(self) -> bool:

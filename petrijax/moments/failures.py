@@ -19,6 +19,7 @@ def flags(
 ) -> Bool[Array, " failures"]:
     """A flag for each of the `messages`."""
     equation, y = jax.lax.stop_gradient((equation, outcome.state))
+    at_start, equation = equation.first_firings(), ode.at_time(equation, outcome.time)
     places, covariance = equation.unpack(y)
     sizes = places.mean + places.variance(covariance)
     firings, status = equation.firings(y), outcome.status
@@ -26,7 +27,7 @@ def flags(
     blamed = 0 if outcome.culprit is None else outcome.culprit
     culprit = jnp.where(blamed < len(sizes), blamed, jnp.argmax(sizes - places.mean))
     is_culprit = jnp.arange(len(sizes)) == culprit
-    at_start = equation.first_firings() or firings
+    at_start = at_start or firings
     return jnp.concatenate(
         [
             firings.is_weightless | at_start.is_weightless,

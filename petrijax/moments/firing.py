@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.model import CompiledNet, Rule, Wiring
 from petrijax.model.evaluation import Evaluator
-from petrijax.model.expressions import names_in
+from petrijax.model.expressions import TIME, Call, Expression, Name, Number, names_in, reads_time
 from petrijax.moments import gates
 from petrijax.moments.expectation import Expectation
 from petrijax.moments.normal import Covariance, Normal, kept_positive, minimum, select
@@ -139,7 +139,23 @@ def _hazard_heeds(wiring: Wiring, rule: Rule, place: int) -> bool:
     if rule.law is None or rule.kind == "weight":
         return False
     rng = np.random.default_rng(0)
-    values = {name: np.exp(rng.normal(0, 4, 64)) for name in names_in(rule.law)}
-    values[wiring.names.places[place]] = np.zeros(64)
-    tried = Evaluator(lambda name: values[name.name]).number(rule.law)  # type: ignore[union-attr]
+    names: list[Expression] = [*map(Name, names_in(rule.law)), TIME]
+    values = {name: np.exp(rng.normal(0, 4, 64)) for name in names}
+    full = Evaluator(values.__getitem__).number(rule.law)
+    values[Name(wiring.names.places[place])] = np.zeros(64)
+    tried = Evaluator(values.__getitem__).number(rule.law)
+    if reads_time(rule.law) and not np.any(full > 0):  # every try fell outside some short window
+        return _is_factor(Name(wiring.names.places[place]), rule.law)
     return bool(np.any(tried == 0) and not np.any(tried > 0))
+
+
+def _is_factor(place: Name, law: Expression) -> bool:
+    """Whether the text of a law shows that it is 0 wherever the place is."""
+    match law:
+        case Call("*" | "min", parts):
+            return any(_is_factor(place, part) for part in parts)
+        case Call("+", parts) | Call("if", (_, *parts)):
+            return all(_is_factor(place, part) for part in parts)
+        case Call("/" | "**", (first, _)):
+            return _is_factor(place, first)
+    return law in (place, Number(0))

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from petrijax.errors import AnalysisError
 from petrijax.model import Rule, Wiring
-from petrijax.model.expressions import COMPARISONS, Call, Expression, Number
+from petrijax.model.expressions import COMPARISONS, TIME, Call, Expression, Number
 from petrijax.model.intervals import Interval, enclose
 from petrijax.model.polynomials import reads_marking
 from petrijax.model.ramps import ramp
@@ -45,7 +45,7 @@ def expand(expectation: Expectation, rule: Rule, most: Float[Array, " places"]) 
     interpolated = _interpolated(wiring, rule)
 
     def lookup(name: Any) -> Any:
-        kind, index = wiring.slots[name.name]
+        kind, index = ("time", 0) if name == TIME else wiring.slots[name.name]
         return Interval(0.0, most[index]) if kind == "place" else expectation.at_mean.lookup(name)
 
     def terms(part: Expression) -> Terms:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from petrijax.model import CompiledNet, Rule
+from petrijax.model.expressions import TIME
 from petrijax.model.intervals import Interval, enclose
 from petrijax.model.polynomials import degree
 from petrijax.moments import quadrature
@@ -38,7 +39,7 @@ def are_too_sharp(
     reach = _REACH * places.spread(covariance)
 
     def lookup(name: Any) -> Any:
-        kind, index = wiring.slots[name.name]
+        kind, index = ("time", 0) if name == TIME else wiring.slots[name.name]
         if kind != "place":
             return expectation.at_mean.lookup(name)
         mean = places.mean[index]

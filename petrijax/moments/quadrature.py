@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from petrijax.model import CompiledNet
 from petrijax.model.evaluation import Evaluator
-from petrijax.model.expressions import Expression
+from petrijax.model.expressions import TIME, Expression
 from petrijax.model.intervals import Interval, enclose
 from petrijax.moments.normal import Covariance, Normal
 
@@ -61,5 +61,7 @@ def _place_and_nodes(
 
 
 def _lookup(net: CompiledNet, name: Any, tokens: Any) -> Any:
+    if name == TIME:
+        return net.time
     kind, index = net.wiring.slots[name.name]
     return tokens if kind == "place" else jnp.asarray(net.params[index], float)

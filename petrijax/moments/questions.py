@@ -10,8 +10,16 @@ from jaxtyping import Array, Bool, Float
 
 from petrijax import ode
 from petrijax.errors import AnalysisError, fail_if, is_traced, warn_if
-from petrijax.model import CompiledNet, Net, check_continuous, check_times
+from petrijax.model import (
+    CompiledNet,
+    Net,
+    check_continuous,
+    check_stationary,
+    check_times,
+    with_mean_rates,
+)
 from petrijax.model.gradients import with_finite_gradients
+from petrijax.model.markovian import delayed_names
 from petrijax.moments import counters, explicit, failures
 from petrijax.moments.coordinates import coordinates
 from petrijax.moments.equation import MomentEquation, State
@@ -56,8 +64,9 @@ def steady(net: Net, *, stiff: bool | None = None, throw: bool = True) -> Moment
         >>> print(f"{result['T5']:.3f}, {result.std['P1']:.1f}")
         0.499, 1.2
     """
+    check_stationary(net.wiring)
     compiled = _checked(net, throw)
-    wiring = counters.drained_wiring(net.wiring)
+    wiring = counters.drained_wiring(compiled.wiring)
     is_stiff = _is_stiff(coordinates(wiring).free, stiff)
 
     def solve(net: CompiledNet) -> tuple[MomentsResult, _Flags]:
@@ -91,7 +100,13 @@ def transient(
         [0.0, 0.2]
     """
     compiled, times = _checked(net, throw), jnp.asarray(check_times(times))
-    is_stiff = _is_stiff(coordinates(net.wiring).free, stiff)
+    if net.wiring.readers_of_time and stiff is not None and not stiff:
+        raise AnalysisError(
+            f"{net.wiring.readers_of_time[0]} reads the time, which needs stiff=True"
+        )
+    is_stiff = _is_stiff(
+        coordinates(compiled.wiring).free, bool(net.wiring.readers_of_time) or stiff
+    )
     result, flags = _transient(_equation(compiled, is_stiff), times)
     messages = failures.messages(net.wiring, is_steady=False, is_stiff=is_stiff)
     return replace(_reported(net, result, flags, messages, throw), times=times)
@@ -100,7 +115,7 @@ def transient(
 def _checked(net: Net, throw: bool) -> CompiledNet:
     """The compiled net, unless the moments do not cover it."""
     wiring = net.wiring
-    check_continuous(wiring)
+    check_continuous(wiring, in_time=True)
     for name, rule in zip(net.transitions, wiring.rules, strict=True):
         check_guard(wiring, rule)
         if rule.law and jumps(wiring, rule.law):
@@ -109,7 +124,7 @@ def _checked(net: Net, throw: bool) -> CompiledNet:
                 "marking, whose jump the moments cannot follow; write it as a guard or with min "
                 "and max, or use pj.exact or pj.sim (--engine exact or sim)"
             )
-    compiled = net.compile(throw=throw)
+    compiled = with_mean_rates(net.compile(throw=throw), throw=throw)
     if not is_traced(compiled.marking):
         check_arrival(wiring, routing(wiring), np.asarray(compiled.marking))
     return compiled
@@ -128,12 +143,14 @@ def _is_stiff(free: int, asked: bool | None) -> bool:
 def _equation(net: CompiledNet, is_stiff: bool) -> MomentEquation:
     places = list(routing(net.wiring).places)
     is_marked = bool(places) and (is_traced(net.marking) or np.asarray(net.marking)[places].any())
-    return MomentEquation(net, is_stiff, may_start_vanishing=bool(is_marked))
+    equation = MomentEquation(net, is_stiff, may_start_vanishing=bool(is_marked))
+    return ode.at_time(equation, np.zeros(()))
 
 
 def _reported(
     net: Net, result: MomentsResult, flags: _Flags, messages: list[str], throw: bool
 ) -> MomentsResult:
+    result = replace(result, _delayed=delayed_names(net.wiring))
     result = fail_if(result, flags.failed, messages, throw=throw)
     return warn_if(result, flags.is_too_spread, failures.spread_messages(net.wiring), throw=throw)
 
@@ -150,7 +167,7 @@ def _steady(
         outcome = explicit.limit(equation, known)
     # The explicit solver cannot tell whether a limit is isolated.
     remembers = outcome.on_continuum is not None and outcome.on_continuum | (not equation.is_stiff)
-    results, flags = _read(equation, outcome.state[None], outcome, remembers)
+    results, flags = _read(equation, outcome.state[None], jnp.zeros(1), outcome, remembers)
     return jax.tree.map(lambda each: each[0], results), flags, outcome
 
 
@@ -165,21 +182,22 @@ def _transient(
         ladder = jax.lax.stop_gradient(times).max(initial=0) * 0.25 ** jnp.arange(1, 21)
         stops = jnp.concatenate([times, ladder])
     if equation.is_stiff:
-        states, outcome = ode.trajectory(equation, equation.start, stops)
+        states, outcome = ode.trajectory_in_time(equation, equation.start, stops)
     else:
         states, outcome = explicit.trajectory(equation, stops)
-    return _read(equation, states[: len(times)], outcome)
+    return _read(equation, states[: len(times)], times, outcome)
 
 
 @in_full_precision
 def _read(
     equation: MomentEquation,
     states: Float[Array, "times state"],
+    times: Float[Array, " times"],
     outcome: ode.Outcome,
     remembers: Any = True,
 ) -> tuple[MomentsResult, _Flags]:
     """`remembers` says whether the states depend on the path, so that its faults are theirs too."""
-    results = jax.vmap(lambda y: _result(equation, y))(states)
+    results = jax.vmap(lambda y, time: _result(ode.at_time(equation, time), y))(states, times)
     failed = failures.flags(equation, outcome, ~jnp.isfinite(results.measures).all(axis=0))
     is_spread = jax.vmap(equation.doubts)(states).any(axis=0)
     if outcome.doubts is not None:

@@ -3,7 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from petrijax.results import Result
+from petrijax.results import Result, note_on_delays
 
 
 class MomentsResult(Result):
@@ -11,7 +11,8 @@ class MomentsResult(Result):
 
     engine: str = eqx.field(static=True, default="moments")
     covariance: Float[Array, "... places places"] = None  # type: ignore[assignment]
+    _delayed: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     def notes(self) -> list[str]:
         rough = "The moments' measures assume a normal marking: small probabilities are rough."
-        return super().notes() + [rough] * bool(self.names.measures)
+        return super().notes() + note_on_delays(self._delayed) + [rough] * bool(self.names.measures)

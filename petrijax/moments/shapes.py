@@ -3,10 +3,10 @@
 import math
 
 from petrijax.model import Rule, Wiring
-from petrijax.model.expressions import COMPARISONS, Call, Expression, Number, walk
+from petrijax.model.expressions import COMPARISONS, Call, Expression, Number, reads_time, walk
 from petrijax.model.polynomials import degree, reads_marking
 
-SMOOTH = ("+", "neg", "*", "/", "**", "exp", "log", "sqrt")
+SMOOTH = ("+", "neg", "*", "/", "**", "exp", "log", "sqrt", "sin", "cos", "tan", "tanh")
 KINKS = ("min", "max", "abs")
 
 
@@ -46,7 +46,10 @@ def is_pulse(wiring: Wiring, expression: Expression) -> bool:
 
     def is_sharp(call: Call) -> bool:
         offsets = sum(map(is_offset, call.args))
-        return offsets > 0 if call.op in ("exp", "abs", "**") else call.op != "+" and offsets > 1
+        if call.op in ("sin", "cos", "tan"):
+            return True
+        needs_one = call.op in ("exp", "tanh", "abs", "**")
+        return offsets > 0 if needs_one else call.op != "+" and offsets > 1
 
     is_curve = len(wiring.places_in(expression)) == 1 and degree(wiring, expression) == math.inf
     return (
@@ -58,6 +61,8 @@ def is_pulse(wiring: Wiring, expression: Expression) -> bool:
 
 def may_come_and_go(wiring: Wiring, rule: Rule) -> bool:
     """Whether a flow could start and stop within one step. One threshold alone cannot hide it."""
+    if reads_time(rule.guard, rule.law):
+        return True
     tests = [c for c in _calls(wiring, rule.guard) if c.op in COMPARISONS] if rule.guard else []
     curves = (*(arg for test in tests for arg in test.args), *filter(None, [rule.law]))
     edges = len(rule.inhibitors) + sum(1 + (test.op in ("==", "!=")) for test in tests)

@@ -4,6 +4,7 @@ The deterministic engines describe their equation as a `System` and ask for its 
 `limit`. Both work under `jit`, `vmap` and `grad`, in either mode, and hold no host callback.
 """
 
+from petrijax.ode.clock import at_time, trajectory_in_time
 from petrijax.ode.derivatives import limit, trajectory, value_first
 from petrijax.ode.integration import Outcome, Status
 from petrijax.ode.seeds import find_seeds
@@ -15,11 +16,13 @@ __all__ = [
     "Status",
     "Switches",
     "System",
+    "at_time",
     "find_seeds",
     "find_switches",
     "flow_sizes",
     "flows_and_slopes",
     "limit",
     "trajectory",
+    "trajectory_in_time",
     "value_first",
 ]

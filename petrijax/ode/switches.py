@@ -5,6 +5,7 @@ gates are bounded over the whole step by interval arithmetic. What may be hidden
 which shortens the steps until a pulse is resolved, and a jump or a kink is located.
 """
 
+from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -34,29 +35,36 @@ class Switches(NamedTuple):
 
 
 def find_switches(
-    net: CompiledNet, points: Float[Array, "points places"], velocity: Float[Array, " places"]
+    net: CompiledNet,
+    points: Float[Array, "points places"],
+    velocity: Float[Array, " places"],
+    times: Float[Array, " points"] | None = None,
 ) -> Switches | None:
     """The switches of each transition's flow, or None if the net can have none.
 
     The step runs from the first of the `points` to the last, within their convex hull, and starts
-    with this `velocity`. For an immediate transition, `hidden` is a share of its flow.
+    with this `velocity`. A net that reads the time needs the `times` of the points. For an
+    immediate transition, `hidden` is a share of its flow.
     """
     rules = [rule for rule in net.wiring.batches if _may_switch(net, rule)]
     if not rules:
         return None
-    bounds = _Bounds(*jax.lax.stop_gradient((net, points)))
+    bounds = _Bounds(*jax.lax.stop_gradient((replace(net, time=times), points)))
     hidden = jnp.zeros(len(net.wiring.rules))
     for rule in rules:
         hidden = hidden.at[rule.position].set(bounds.hidden_in(rule))
     # Where a hazard is undefined, its own value says so.
     hidden = jnp.where(jnp.isnan(hidden), 0, hidden)
-    return Switches(hidden, bounds.is_located, _delay(net, points[0], velocity, bounds.jumps))
+    start = points[0], jnp.zeros(()) if times is None else times[0]
+    return Switches(hidden, bounds.is_located, _delay(net, start, velocity, bounds.jumps))
 
 
 def _may_switch(net: CompiledNet, rule: Rule) -> bool:
     """A minimum of input places is concave, so it hides nothing, and nor does a low polynomial."""
     return bool(
-        rule.inhibitors or rule.guard or (rule.law and degree(net.wiring, rule.law) > LOW_DEGREE)
+        rule.inhibitors
+        or rule.guard
+        or (rule.law and degree(net.wiring, rule.law, in_time=True) > LOW_DEGREE)
     )
 
 
@@ -86,10 +94,10 @@ class _Bounds:
         return _apply("*", speed * jnp.abs(busy), *factors).hidden
 
     def of(self, expression: Expression) -> Any:
-        """The expression's interval, or its plain value if it reads no place."""
+        """The expression's interval, or its plain value if it reads no place and no time."""
         if isinstance(expression, Number):
             return expression.value
-        order = degree(self.net.wiring, expression)
+        order = degree(self.net.wiring, expression, in_time=True)
         if order <= 1 or not isinstance(expression, Call):
             # A linear function is extreme at the corners of the hull, however its terms cancel.
             values = self.samples.value(expression)
@@ -103,6 +111,8 @@ class _Bounds:
         parts = [self.of(arg) for arg in args]
         if op in ("min", "max") and len(args) > 1:
             return self._extreme(op, args, parts)
+        if op == "mod":
+            self.of(Call("floor", (Call("/", args),)))  # which notes the jump
         if op in ("floor", "ceil"):
             self._note_jump(expression, args[0], parts[0], self._size(args[0]))
         return _apply(op, *parts)
@@ -134,7 +144,7 @@ class _Bounds:
         """
         gap = Call("+", (first, Call("neg", (second,))))
         values, size = self.samples.value(gap), self._size(first) + self._size(second)
-        if degree(self.net.wiring, gap) <= 1:
+        if degree(self.net.wiring, gap, in_time=True) <= 1:
             return gap, Interval(values.min(), values.max()), size
         natural = _apply("+", a, _apply("neg", b))
         is_tied = (natural.hidden == 0) & (jnp.abs(values).max() <= rounding() * size)
@@ -163,17 +173,21 @@ class _Bounds:
 
 
 def _delay(
-    net: CompiledNet, start: Array, velocity: Array, jumps: list[tuple[Expression, Array]]
+    net: CompiledNet,
+    start: tuple[Array, Array],
+    velocity: Array,
+    jumps: list[tuple[Expression, Array]],
 ) -> Float[Array, ""] | None:
     """By the implicit function theorem, for the first of the `jumps` that the step crosses."""
     if not jumps:
         return None
     arguments, crossings = zip(*jumps, strict=True)
 
-    def values_at(marking: Array) -> Array:
-        return jnp.stack([net.at(marking, continuous=True).value(each) for each in arguments])
+    def values_at(marking: Array, time: Array) -> Array:
+        state = replace(net, time=time).at(marking, continuous=True)
+        return jnp.stack([state.value(each) for each in arguments])
 
-    values, rates = jax.jvp(values_at, (start,), (velocity,))
+    values, rates = jax.jvp(values_at, start, (velocity, jnp.ones(())))
     is_crossed = jnp.stack(crossings) & (rates != 0) & jnp.isfinite(values * rates)
     is_first = is_crossed & (jnp.cumsum(is_crossed) == 1)
     shifts = jnp.where(is_first, values - jax.lax.stop_gradient(values), 0)

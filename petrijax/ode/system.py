@@ -77,7 +77,9 @@ class System(eqx.Module):
         """The nearest state that the true solution could be in. It is taken after each step."""
         return y
 
-    def switches(self, points: Float[Array, "points state"], velocity: State) -> Switches | None:
+    def switches(
+        self, points: Float[Array, "points state"], velocity: State, times: Any = None
+    ) -> Switches | None:
         """The pulses, kinks and jumps of the flows in a step. See `ode.find_switches`."""
         return None
 

@@ -42,7 +42,9 @@ def baseline(net: CompiledNet, marking: Marking, usual: Flows, empties: Marking)
 
     # A smooth minimum of the degrees and the servers, given that the transition is enabled.
     limits = jnp.where(is_arc, (1 + ratios) ** -2, 0).sum(axis=0) + net.servers**-2
-    is_served = np.array([rule.kind == "rate" and bool(rule.inputs) for rule in net.wiring.rules])
+    is_served = np.array(
+        [rule.kind in ("rate", "delay") and bool(rule.inputs) for rule in net.wiring.rules]
+    )
     busy = jnp.where(is_served, jnp.where(is_served, limits, 1) ** -0.5, 1)
     for rule in net.wiring.rules:
         if rule.law:

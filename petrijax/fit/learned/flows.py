@@ -19,7 +19,7 @@ from petrijax.fit.learned.sources import SOURCES
 from petrijax.fit.learned.training import train
 from petrijax.fit.learned.validation import Validation, validate
 from petrijax.fit.quality import GOOD, check_target, percent
-from petrijax.model import Net, check_continuous, check_times
+from petrijax.model import Net, check_continuous, check_times, with_mean_rates
 from petrijax.model.checks import check_values
 from petrijax.model.tunables import current_values, with_real_tokens, with_values
 from petrijax.results import Result
@@ -148,6 +148,7 @@ def flows(
     if is_traced((net, vary, key, times, target)):
         raise AnalysisError("flows cannot be learned under jit, vmap or grad; the fit runs there")
     check_continuous(net.wiring)
+    with_mean_rates(net.compile())  # which refuses a delay of 0
     check_optimizer(optimizer)
     if engine is None:
         engine = "exact" if getattr(target, "engine", "") == "exact" else "sim"

@@ -51,7 +51,9 @@ def read_ranges(net: Net, vary: Any) -> Ranges:
     if not vary:
         return ()
     servers = (transition.servers for transition in net.declaration.transitions)
-    counts = {*net.declaration.structural, *names_in(*servers)}
+    delays = (transition.delay for transition in net.declaration.transitions)
+    stages = (delay.args[0] for delay in delays if delay and delay.family == "erlang")
+    counts = {*net.declaration.structural, *names_in(*servers, *stages)}
     ranges = []
     for name, given in zip(current_values(net, list(vary)), vary.values(), strict=True):
         ends = float_array(given, f"the range of {name!r}")

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from petrijax import exact, sim
 from petrijax.errors import AnalysisError, ModelError, suggest
 from petrijax.fit.learned.ranges import Ranges, corners, named, where
-from petrijax.model import Net
+from petrijax.model import Net, with_mean_rates
 from petrijax.model.tunables import with_values
 from petrijax.results import Result
 
@@ -172,9 +172,9 @@ SOURCES: dict[str, type[Source]] = {"sim": Simulation, "exact": Chain}
 
 def _first_time(net: Net) -> float:
     """A time before which little has happened."""
-    compiled = net.compile().on_host()
+    compiled = with_mean_rates(net.compile()).on_host()
     flows = compiled.at(np.maximum(compiled.marking, 1)).rates()
-    rates = [compiled.rates[rule.position] for rule in net.wiring.rules if rule.kind == "rate"]
+    rates = [compiled.rates[rule.position] for rule in compiled.wiring.rules if rule.kind == "rate"]
     pace = max([np.nansum(np.abs(flows)) / max(compiled.marking.sum(), 1), *rates])
     return float(0.05 / pace) if 0 < pace < np.inf else 1.0
 
