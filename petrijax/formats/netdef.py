@@ -18,9 +18,8 @@ _NO_VALUE = -7134  # a parameter with this value is a template
 _FORMULA = -510  # a transition with this rate has a formula in the .def file
 _GENERAL_GROUP = 127  # the priority group that marks a delay which is not exponential
 _FIRST_PARAMETER_WEIGHT = 20_000  # from here on, a multiplicity stands for a marking parameter
-_RESULT = re.compile(
-    r"^\|([^\s|:]++)[ \t\d.eE+-]*+:([^;]*+);", re.MULTILINE
-)  # name, position, text
+# A measure in the .def file: a bar, its name, its position, a colon and its text.
+_RESULT = re.compile(r"^\|([^\s|:]++)[ \t\d.eE+-]*+:(.*+(?:\n(?!\|).*+)*+)", re.MULTILINE)
 
 
 def is_net(text: str) -> bool:

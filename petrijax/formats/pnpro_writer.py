@@ -109,10 +109,12 @@ class _Writer:
         name = transition.name
         timing: dict[str, Any]
         servers = transition.servers and self.count(transition.servers)
+        # Without an input that limits it, our enabling degree is 1, and GreatSPN's is an error.
+        if all(weight == Name(place) for place, weight in transition.inputs):
+            servers = "1"
         if transition.delay:
             timing = {"type": "GEN", "delay": self.density(name, transition.delay)}
-            has_clocks = transition.inputs and servers != "1"
-            if has_clocks or transition.memory != "enabling" or transition.priority != 1:
+            if servers != "1" or transition.memory != "enabling" or transition.priority != 1:
                 self.warnings[_ONE_CLOCK].append(name)
         elif transition.kind == "weight":
             priority = transition.priority + self.raised
@@ -136,6 +138,7 @@ class _Writer:
         counts = (transition.servers or ONE, *(weight for side in sides for _, weight in side))
         return (
             (transition.kind == "rate" or (transition.kind == "weight" and not self.raised))
+            and bool(transition.inputs)
             and (isinstance(law, Number) or self.is_constant(law, whole=False))
             and transition.guard is None
             and all(isinstance(count, Number) for count in counts)

@@ -189,9 +189,12 @@ def test_measures_are_kept_or_listed(tmp_path):
     assert net.names.measures[0] == "P{#down > 0}"
     assert state(net, 5, 3).measures().tolist() == [1, 5]
     (tmp_path / "shop.net").write_text(text_of("net"), encoding="utf-8")
-    (tmp_path / "shop.def").write_text("|256\n%\n|busy 1.0 2.5 : p{#down=1}\n + 2p{#down>1};\n|\n")
+    (tmp_path / "shop.def").write_text(
+        "|256\n%\n|busy 1.0 2.5 : p{#down=1}\n + 2p{#down>1};\n|up 0 0 : E{#Geräte}\n|\n"
+    )
     assert pj.load(tmp_path / "shop.net").to_dict()["measures"] == {
-        "busy": "(down == 1) + 2*(down > 1)"
+        "busy": "(down == 1) + 2*(down > 1)",
+        "up": "Geräte",
     }
 
 

@@ -134,6 +134,12 @@ def test_what_other_tools_will_miss_is_said_and_kept(extension, keys, message, t
         )
 
 
+def test_greatspn_is_given_one_server_where_no_input_limits_them(tmp_path):
+    net = one(rate=2, arcs="-> B")
+    assert entry(as_greatspn_reads(net, tmp_path / "net.pnpro")[1], "T")["servers"] == 1
+    assert entry(pj.load(tmp_path / "net.pnpro"), "T") == entry(net, "T")
+
+
 def test_greatspn_is_given_weights_that_read_the_marking(tmp_path):
     net = one(rate=1, arcs="(A)*A -> floor(A/2)*B", inhibit="(A + k)*B")
     text, seen = as_greatspn_reads(net, tmp_path / "net.pnpro")
