@@ -64,6 +64,11 @@ def rate_parameters(net: Net) -> dict[str, tuple[str, ...]]:
     }
 
 
+def given_rates(net: Net) -> tuple[Any, Any]:
+    """The entries that `with_rates` has set, and for each a 1 if it is in force, or else a 0."""
+    return net._given_rates, net._is_given
+
+
 def overridden_parameters(net: Net) -> list[str]:
     """The parameters that act only through rates which `with_rates` has replaced by numbers."""
 
