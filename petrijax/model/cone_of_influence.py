@@ -10,17 +10,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from petrijax.errors import is_traced
 from petrijax.model import Net, Rule, Wiring
 from petrijax.model.declaration import Declaration
 from petrijax.model.document import to_document
 from petrijax.model.expressions import Call, Expression, Name, Number, names_in
 from petrijax.model.firing import enabling, without_deadlock
+from petrijax.model.tunables import given_rates
 
 ONE = Number(1.0)
 
 
 def system_of(net: Net, up: Expression, *, throw: bool, keep_loops: bool = False) -> Net:
-    """`keep_loops` keeps what may be a loop of immediate transitions, and so stop all time."""
+    """`keep_loops` keeps what may be a loop of firings that take no time, and so stop all time."""
     wiring, declared = net.wiring, _without_measures(net)
     up = without_deadlock(up, wiring)
     flows = [
@@ -36,7 +38,7 @@ def system_of(net: Net, up: Expression, *, throw: bool, keep_loops: bool = False
         ends = {end for end in (flow.source, flow.target) if end}
         actors.append((ends, ends | set(names_in(flow.rate, flow.guard))))
 
-    kept, relevant = _loops(wiring) if keep_loops else set(), set(names_in(up))
+    kept, relevant = _loops(net) if keep_loops else set(), set(names_in(up))
     while True:
         relevant.update(*(actors[index][1] for index in kept))
         more = {index for index, (changed, _) in enumerate(actors) if changed & relevant}
@@ -72,8 +74,13 @@ def rebuilt(net: Net, declaration: Declaration, throw: bool) -> Net:
     """Another net with the parameters and rates of this one, which may be traced."""
     numbers = {each.name: ONE for each in declaration.transitions if not (each.law or each.delay)}
     built = Net(**to_document(declaration, net.params, numbers))
-    rates = zip(net.transitions, net.compile(throw=throw).rates, strict=True)
-    return built.with_rates({name: rate for name, rate in rates if name in built.transitions})
+    rates = dict(zip(net.transitions, net.compile(throw=throw).rates, strict=True))
+    is_given = given_rates(net)[1]
+    for index in net.wiring.delayed:
+        # Stretching a fixed delay, even by a factor of 1, would cost a simulation its gradient.
+        if not is_traced(is_given) and not is_given[index]:
+            del rates[net.transitions[index]]
+    return built.with_rates({name: rates[name] for name in built.transitions if name in rates})
 
 
 def unused_name(net: Net, name: str) -> str:
@@ -110,9 +117,12 @@ def _read_by(rule: Rule, wiring: Wiring) -> set[str]:
     return set(names_in(enabling(rule, wiring), rule.law, *weights))
 
 
-def _loops(wiring: Wiring) -> set[int]:
-    """The immediate transitions that do not drain a place which only timed ones fill."""
-    looping = np.array(wiring.immediate, int)
+def _loops(net: Net) -> set[int]:
+    """The immediate transitions and delays of 0 that drain no place which only others fill."""
+    wiring = net.wiring
+    rates = net.compile(throw=False).rates if wiring.delayed else None
+    instant = [index for index in wiring.delayed if not is_traced(rates) and rates[index] == np.inf]  # type: ignore[index]
+    looping = np.array([*wiring.immediate, *instant], int)
     while True:
         changes = wiring.fixed_incidence[:, looping]
         is_filled = (changes > 0).any(axis=1)

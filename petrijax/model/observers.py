@@ -1,17 +1,20 @@
 """Systems with places and transitions added that watch `up`, for the simulator to run as any net.
 
 The watchers are immediate, and of a lower priority than the net's own. So they see only tangible
-markings, and they see a fluid level at the instant that it crosses a limit.
+markings, and they see a fluid level at the instant that it crosses a limit. A level
+can be added to keep the time, too.
 """
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import jax
 
 from petrijax.model import Net
 from petrijax.model.cone_of_influence import ONE, rebuilt, unused_name
 from petrijax.model.declaration import Flow, Level, Transition
-from petrijax.model.expressions import Call, Expression, Name, Number, names_in
+from petrijax.model.expressions import TIME, Call, Expression, Name, Number, names_in, rewrite
 from petrijax.model.firing import enabling
 from petrijax.model.parser import Arc
 
@@ -74,6 +77,28 @@ def halting(system: Net, throw: bool) -> Watched:
             flows=(*flows, Flow(unused_name(system, "system ages"), None, names.age, ONE, lives)),
         )
     return names._replace(net=rebuilt(system, watched, throw))
+
+
+def with_time_as_level(net: Net, throw: bool) -> Net:
+    """The net with a last level that rises at rate 1, which it reads in place of the time."""
+    if not net.wiring.readers_of_time:
+        return net
+    name, declared = unused_name(net, "time"), net.declaration
+
+    def read(leaf: Any) -> Any:
+        is_call = isinstance(leaf, Call)
+        return rewrite(leaf, lambda part: Name(name) if part == TIME else part) if is_call else leaf
+
+    readers = declared.transitions, declared.flows, declared.measures
+    transitions, flows, measures = jax.tree.map(read, readers)
+    timed = replace(
+        declared,
+        levels=(*declared.levels, Level(name, _ZERO, _ZERO, Number(math.inf))),
+        transitions=transitions,
+        flows=(*flows, Flow(unused_name(net, "time passes"), None, name, ONE, None)),
+        measures=measures,
+    )
+    return rebuilt(net, timed, throw)
 
 
 def _only_while(condition: Expression, flows: tuple[Flow, ...]) -> tuple[Flow, ...]:

@@ -18,7 +18,7 @@ Faults = dict[str, Bool[Array, " names"]]  # for each kind of fault, a flag for 
 
 class Fault(NamedTuple):
     group: str  # a field of `Names`, "parameters", or "holders" for places and then levels
-    message: str  # {} stands for the names flagged, and {why} for the cause of a drift
+    message: str  # {} stands for the names flagged; `describe` fills in the other fields
     error: type[Exception] = AnalysisError
 
 
@@ -34,6 +34,12 @@ KINDS = {
         "levels",
         "the level of {} runs to infinity, or a flow at it is not finite; give it a min and max, "
         "guard its flows, or shorten the time",
+    ),
+    "arc": Fault(
+        "transitions",
+        "an arc weight of {} is negative or fractional in a marking that the net reaches; round "
+        "it, or rule that marking out with a guard",
+        LawError,
     ),
     "law": Fault(
         "transitions",
@@ -52,9 +58,15 @@ KINDS = {
         "the tokens of {} outgrow the simulator's integers; shorten the time, or count them in "
         "larger units",
     ),
+    "clocks": Fault(
+        "transitions",
+        "the clocks of {} may grow without bound: more run at once than there is room for, which "
+        "is 8,192, or 128 under jit. If they do not, give it more servers than it ever needs, "
+        "which sets that room",
+    ),
     "timeless": Fault(
         "transitions",
-        "time cannot pass: immediate transitions ({}) fire on and on. Give the loop a way out or "
+        "time cannot pass: {instant} ({}) fire on and on. Give the loop a way out or "
         "a timed transition; if it does end, raise max_events",
     ),
     "chatter": Fault(
@@ -99,6 +111,11 @@ KINDS = {
         "stable level, or dying out. So the level seen may not be the long run: use the exact "
         f"engine, raise max_events, or {_BY_HAND}",
     ),
+    "stretched": Fault(
+        "transitions",
+        "simulation has no gradient for the rate of {}: it moves an end of the range of its delay. "
+        "Use the exact engine, or compare its values with one key",
+    ),
     "zero rate": Fault(
         "transitions",
         "simulation has no gradient where the rate or weight of {} is 0, since it never fires; "
@@ -110,6 +127,9 @@ KINDS = {
         "expression with no derivative; use a nearby value, or the exact engine",
     ),
 }
+
+# These show that the net is wrong, where others show only that one question has no answer.
+OF_THE_MODEL = ("arc", "law", "weightless", "timeless", "chatter", "stalled", "measure")
 
 
 def any_fault(faults: Faults) -> Bool[Array, ""]:
@@ -142,6 +162,7 @@ def describe(
     xp: Any = jnp if is_traced(faults) else np
     flags: list[Any] = [np.zeros(0, bool)]
     messages, errors = [], []
+    instant = "immediate transitions" + " or delays of 0" * bool(wiring.delayed)
     for kind in sorted(faults, key=list(KINDS).index):
         names = [repr(name) for name in groups[KINDS[kind].group]]
         if xp is np:  # one message can name them all
@@ -149,12 +170,20 @@ def describe(
             names = [listing(flagged)] if flagged else []
         flags.append(np.ones(len(names), bool) if xp is np else faults[kind])
         why = _cause_of_drift(wiring) if names and "{why}" in KINDS[kind].message else ""
-        messages += [KINDS[kind].message.format(name, why=why) for name in names]
+        messages += [KINDS[kind].message.format(name, why=why, instant=instant) for name in names]
         errors += [KINDS[kind].error] * len(names)
     return xp.concatenate(flags), messages, errors
 
 
 def _cause_of_drift(wiring: Wiring) -> str:
     if np.delete(may_grow(wiring), wiring.counters).any():
-        return "may be unbounded, or slow to settle"
+        delays = (wiring.rules[index] for index in wiring.delayed)
+        names = [
+            repr(wiring.names.transitions[rule.position])
+            for rule in delays
+            if rule.inputs and not rule.has_servers
+            if all(may_grow(wiring)[place] for place, _ in rule.inputs)
+        ]
+        clocks = f", with ever more clocks of {listing(names)}" if names else ""
+        return f"may be unbounded{clocks}, or slow to settle"
     return "is slow to settle" + (", or a level grows for ever" if wiring.names.levels else "")

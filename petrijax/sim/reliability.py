@@ -7,7 +7,6 @@ from petrijax.model import Net, check_kinds, check_times
 from petrijax.model.arguments import check_amount, check_count
 from petrijax.model.cone_of_influence import system_of
 from petrijax.sim.dependability import monte_carlo
-from petrijax.sim.kernels import choose_kernel
 from petrijax.sim.rare import estimator as steered
 from petrijax.sim.results import ReliabilityEstimate
 from petrijax.sim.runtime.philox import as_key
@@ -29,7 +28,8 @@ def reliability(
     """Availability and mean times of the condition `up`; with `times`, also R(t) and A(t).
 
     Args:
-        net: Any net; with `rare`, one in which `up` depends on no fluid place.
+        net: Any net. One that reads the time has no long-run figures. With `rare`, one of rates and
+            fixed arcs, in which `up` depends on no fluid place.
         up: An expression or a measure's name, read in the tangible markings.
         times: Where to give `reliability` and `point_availability`, if anywhere.
         key: A JAX key or an integer. The same key gives the same answer.
@@ -50,8 +50,8 @@ def reliability(
         >>> print(f"{pj.sim.reliability(net, 'up >= 1', key=0, rare=True).unavailability:.0e}")
         1e-12
     """
-    kinds = steered.KINDS if rare else choose_kernel(net.wiring).kinds
-    check_kinds(net.wiring, kinds, "rare=True" if rare else "the simulator")
+    if rare:
+        check_kinds(net.wiring, steered.KINDS, "rare=True")
     with located("up"):
         condition = net.wiring.expression(up)
     if not isinstance(rare, bool):
@@ -66,6 +66,7 @@ def reliability(
     )
     system = system_of(net, condition, throw=throw, keep_loops=not rare)
     if rare:
+        check_kinds(system.wiring, steered.KINDS, "rare=True")  # `up` may read the time
         cycles = 1 if replicas is None else options.replicas
         return steered.estimate(system, times, as_key(key), cycles, options.max_events, throw)
     return monte_carlo.estimate(system, times, as_key(key), options)

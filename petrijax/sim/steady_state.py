@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from petrijax.errors import is_traced, warn
-from petrijax.model import Net
+from petrijax.model import Net, check_stationary
 from petrijax.model.arguments import check_amount, check_count
 from petrijax.sim.estimators.control_variates import Controls
 from petrijax.sim.estimators.driver import answer
@@ -44,7 +44,7 @@ def steady(
     by pilot runs, and a net that does not settle is an error. A `warmup` that you give is trusted.
 
     Args:
-        net: Any net, with immediate transitions and fluid places too.
+        net: Any net that does not read the time.
         key: A JAX key or an integer. The same key gives the same answer.
         replicas: How many independent runs to average. Memory does not grow with them.
         horizon, warmup: The time for which each is measured, and the time before that.
@@ -67,6 +67,7 @@ def steady(
         >>> print(f"{estimate['T5']:.2f}", estimate.stderr["T5"] < 0.002)
         1.54 True
     """
+    check_stationary(net.wiring)
     replicas = check_count(replicas, "replicas", least=2)
     events = float(check_count(budget, "budget", most=2**53))
     goal = Goal(check_amount(precision, "precision", throw), events)
@@ -80,7 +81,6 @@ def steady(
     tiling = check_tiling(replicas, block, devices)
     kernel = choose_kernel(net.wiring, averages_measures=True)
     chosen = Controls.best(net.wiring, replicas, controls, is_long=precision is not None)
-    chosen = chosen if kernel.allows_controls else Controls()
 
     def run(histograms: Histograms) -> Estimate:
         averages = TimeAverage(kernel, chosen, histograms)

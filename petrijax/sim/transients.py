@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 
 from petrijax.model import CompiledNet, Net, check_times
 from petrijax.model.arguments import check_count
+from petrijax.model.observers import with_time_as_level
+from petrijax.results import Quantities
 from petrijax.sim.estimators.driver import answer, prepare, without_gradient
 from petrijax.sim.estimators.histograms import Requested, with_distributions
 from petrijax.sim.estimators.observations import Histograms, measure_faults
@@ -18,6 +20,7 @@ from petrijax.sim.estimators.pooling import counter_type
 from petrijax.sim.estimators.snapshots import Grid, Transient, visit
 from petrijax.sim.faults import Faults, any_fault, check_faults, first_faults
 from petrijax.sim.kernels import choose_kernel
+from petrijax.sim.kernels.clocks.capacity import with_enough_clocks
 from petrijax.sim.kernels.interface import Kernel
 from petrijax.sim.kernels.loop import MAX_EVENTS, Run
 from petrijax.sim.kernels.states import state_of
@@ -45,7 +48,7 @@ def transient(
     Calls that differ only in parameters, initial tokens, times and key share their compiled code.
 
     Args:
-        net: Any net, with immediate transitions and fluid places too.
+        net: Any net.
         times: Times that are not negative, in any order.
         key: A JAX key or an integer. The same key gives the same answer.
         replicas: How many independent runs to average. Memory does not grow with them.
@@ -65,12 +68,13 @@ def transient(
     """
     replicas = check_count(replicas, "replicas", least=2)
     tiling = check_tiling(replicas, block, devices)
-    kernel, inputs = choose_kernel(net.wiring), _inputs(times, key, max_events)
+    timed, inputs = with_time_as_level(net, throw), grid(times, key, max_events)
+    kernel = choose_kernel(timed.wiring)
 
     def run(histograms: Histograms) -> Estimate:
-        return answer(Transient(kernel, replicas, histograms, tiling), net, inputs, throw)
+        return answer(Transient(kernel, replicas, histograms, tiling), timed, inputs, throw)
 
-    return with_distributions(run, net, distribution)
+    return _without_time(with_distributions(run, net, distribution), net)
 
 
 def paths(
@@ -86,7 +90,7 @@ def paths(
     """Each replica's marking at `times`. With one key, `transient` gives the means of these.
 
     Args:
-        net: Any net, with immediate transitions and fluid places too.
+        net: Any net.
         times: Times that are not negative, in any order.
         key: A JAX key or an integer. The same key gives the same paths.
         replicas: How many independent runs to record.
@@ -102,16 +106,27 @@ def paths(
         (16, 3, 2)
     """
     replicas = check_count(replicas, "replicas")
-    job = _Recording(choose_kernel(net.wiring), replicas, check_tiling(replicas, block))
+    timed = with_time_as_level(net, throw)
+    job = _Recording(choose_kernel(timed.wiring), replicas, check_tiling(replicas, block))
     refusal = "a path moves in jumps and has no gradient; differentiate pj.sim.transient instead"
     run = without_gradient(partial(_record, job), refusal)
-    recorded, faults = run(prepare(job.kernel, net, throw), _inputs(times, key, max_events))
-    return check_faults(recorded, faults, net.wiring, throw=throw)
+    recorded, faults = run(prepare(job.kernel, timed, throw), grid(times, key, max_events))
+    return _without_time(check_faults(recorded, faults, timed.wiring, throw=throw), net)
 
 
-def _inputs(times: Any, key: Any, max_events: int) -> Grid:
+def grid(times: Any, key: Any, max_events: int) -> Grid:
     limit = np.int32(check_count(max_events, "max_events"))
     return Grid(seed_from(key), check_times(times), limit)
+
+
+def _without_time(result: Any, net: Net) -> Any:
+    """The result less the last level, if that was added to keep the time."""
+    if result.names == net.names:
+        return result
+    fields = vars(result).items()
+    parts = {key: _without_time(part, net) for key, part in fields if isinstance(part, Quantities)}
+    levels = result.levels[..., :-1] if net.names.levels else None
+    return replace(result, names=net.names, levels=levels, **parts)
 
 
 @dataclass(frozen=True)
@@ -134,9 +149,13 @@ class _Recording:
 
 @staged
 def _record(job: _Recording, net: CompiledNet, inputs: Grid) -> tuple[Paths, Faults]:
-    # Without their number in the job, calls for any number of replicas share its compiled code.
-    blocks = job.tiling.stack(replace(job, replicas=0), (net, inputs), inputs.seed, job.replicas)
-    return _join(job.replicas, net, inputs.times, blocks)
+    def record(net: CompiledNet) -> tuple[Paths, Faults]:
+        # Without their number in the job, calls for any number of replicas share its compiled code.
+        shared = replace(job, replicas=0)
+        blocks = job.tiling.stack(shared, (net, inputs), inputs.seed, job.replicas)
+        return _join(job.replicas, net, inputs.times, blocks)
+
+    return with_enough_clocks(record, net)
 
 
 @tuned_jit

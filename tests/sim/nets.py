@@ -1,5 +1,7 @@
 """Nets and checks that the simulator's tests share. Each new wiring costs a compilation."""
 
+import re
+import tomllib
 from collections import Counter
 from functools import partial
 
@@ -48,6 +50,18 @@ def ring(size):
     """One token in each place of a ring, which is also the mean in the long run."""
     pre = np.eye(size, dtype=int)
     return pj.Net.from_matrices(pre, np.roll(pre, 1, axis=0), [1] * size, [1] * size)
+
+
+def side_by_side(cases):
+    """One net of all the cases' nets, so one compilation. Each name gets its case's number."""
+    tables = {}
+    for number, case in enumerate(cases):
+        own = tomllib.loads(case["model"])
+        names = "|".join(name for table in own.values() for name in table)
+        renamed = re.sub(rf"\b({names})\b", rf"\1_{number}", case["model"])
+        for key, table in tomllib.loads(renamed).items():
+            tables[key] = tables.get(key, {}) | table
+    return pj.Net(**tables)
 
 
 def assert_agrees(estimate, expected, slack=1e-9):

@@ -14,17 +14,20 @@ from jaxtyping import Array, Bool, Float, Int
 from petrijax.errors import is_traced
 from petrijax.model import CompiledNet, Net
 from petrijax.model.observers import halting
-from petrijax.sim.estimators.driver import answer
+from petrijax.sim.estimators.driver import answer, attempt
 from petrijax.sim.estimators.likelihood_ratio import Differentiated, scores
 from petrijax.sim.estimators.pooling import Statistics, columns_of
+from petrijax.sim.estimators.snapshots import Transient
+from petrijax.sim.faults import OF_THE_MODEL, check_faults, describe
 from petrijax.sim.kernels import choose_kernel
 from petrijax.sim.kernels.interface import Kernel, Step
 from petrijax.sim.kernels.loop import run
 from petrijax.sim.kernels.selection import has_fired
 from petrijax.sim.kernels.states import initial_marking
+from petrijax.sim.run_length.scouting import for_scouts
 from petrijax.sim.runtime.blocks import Tiling, check_tiling
 from petrijax.sim.runtime.philox import Block, Seed, seed_from
-from petrijax.sim.transients import transient
+from petrijax.sim.transients import grid
 from petrijax.statespace.scouts import SCOUTS, scout
 from petrijax.support.statistics import Fields, RunningMoments
 
@@ -42,18 +45,22 @@ class Lifetimes(NamedTuple):
     is_cut_short: Bool[Array, ""]  # by max_events, so that the mean is worthless
     events: Array
     slow_places: Bool[Array, " places"]  # that mark a mode of long lives, which spoils the mean
+    causes: Any = None  # flags and messages, for faults of the net that cut the lives short
 
 
 def lifetimes(system: Net, key: Array, replicas: int, max_events: int, throw: bool) -> Lifetimes:
     watched = halting(system, throw)
     if system.names.levels:
-        end = transient(
-            watched.net, [_FOR_EVER], key=key, replicas=replicas, max_events=max_events, throw=False
-        )
+        wiring = watched.net.wiring
+        transient = Transient(choose_kernel(wiring), replicas, (), check_tiling(replicas))
+        end, faults = attempt(transient, watched.net, grid([_FOR_EVER], key, max_events), False)
+        wrong = {kind: flags for kind, flags in faults.items() if kind in (*OF_THE_MODEL, "clocks")}
+        end = check_faults(end, faults, wiring, throw=False)
         assert end.stderr is not None
         age, error, failed = end[watched.age][0], end.stderr[watched.age][0], end[watched.down][0]
         nowhere = jnp.zeros(len(system.places), bool)
         found = Lifetimes(age, error, failed, jnp.isnan(age), jnp.nan_to_num(end.events), nowhere)
+        found = found._replace(causes=describe(wrong, wiring)[:2])
     else:
         tiling = check_tiling(replicas + SCOUTS)
         estimator = _FirstFailure(choose_kernel(watched.net.wiring), replicas, tiling)
@@ -80,7 +87,7 @@ class _FirstFailure:
         self, net: CompiledNet, inputs: _Inputs, parameters: Differentiated
     ) -> tuple[Statistics, Bool[Array, ""]]:
         origins = (jnp if is_traced(net) else np).repeat(net.marking[:, None], SCOUTS, axis=1)
-        starts = scout(net, origins, barred=len(origins) - 1).markings
+        starts = scout(for_scouts(net), origins, barred=len(origins) - 1).markings
         args = net, inputs.max_events, np.int32(self.replicas), starts
         job = _Lives(self.kernel, parameters)
         statistics = self.tiling.pool(job, args, inputs.seed, self.replicas + SCOUTS)

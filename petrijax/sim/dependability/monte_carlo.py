@@ -1,5 +1,6 @@
 """Reliability by plain simulation: runs to the first failure, a long run, and a transient."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
@@ -11,20 +12,19 @@ from jaxtyping import Array, Bool, Float
 
 from petrijax.errors import fail_if, is_traced, listing
 from petrijax.model import Net
-from petrijax.model.observers import Watched, alternating, remembering
+from petrijax.model.observers import Watched, alternating, remembering, with_time_as_level
 from petrijax.results import LONG_RUN_FIGURES, Reliability, with_gap
 from petrijax.sim.dependability.first_passage import Lifetimes, lifetimes
 from petrijax.sim.estimators.control_variates import Controls
-from petrijax.sim.estimators.driver import attempt
+from petrijax.sim.estimators.driver import answer, attempt
 from petrijax.sim.estimators.time_average import TimeAverage
-from petrijax.sim.faults import Faults, any_fault, check_faults, describe
+from petrijax.sim.faults import OF_THE_MODEL, Faults, any_fault, check_faults, describe
 from petrijax.sim.kernels import choose_kernel
 from petrijax.sim.results import Estimate, ReliabilityEstimate, long_run_figures
 from petrijax.sim.run_length.pilot_runs import Inputs
 from petrijax.sim.run_length.rounds import SteadyState
 from petrijax.sim.runtime.blocks import check_tiling
 from petrijax.sim.runtime.philox import seed_from
-from petrijax.sim.steady_state import steady
 from petrijax.sim.transients import transient
 from petrijax.support.staging import is_eager
 from petrijax.support.statistics import Fields, jackknife
@@ -36,8 +36,6 @@ _ENOUGH_FAILURES = 100  # in all the replicas; a horizon too short for them is l
 _ENOUGH_RECOVERIES = 500  # in the pilot, for its window to be trusted
 
 _RARE = "use rare=True (--rare), which is made for rare failures, or the exact engine"
-# These spoil every figure. Any other fault of the pilot leaves only the long run unknown.
-_FAULTS_OF_THE_MODEL = ("law", "weightless", "timeless", "chatter", "stalled", "measure")
 
 
 class Doubts(NamedTuple):
@@ -58,43 +56,74 @@ def estimate(system: Net, times: Any, key: Array, options: Options) -> Reliabili
     each = -(-options.replicas // len(keys[3:]))
     replicas = each * len(keys[3:])
 
+    readers, system = system.wiring.readers_of_time, with_time_as_level(system, throw)
     lives = lifetimes(system, keys[0], replicas, options.max_events, throw)
     unseen = f"the simulation saw no failure, which does not show that there is none; {_RARE}"
     is_blind = (lives.failed == 0) & (not _is_constant(system))
     lives = fail_if(lives, is_blind, unseen, throw=throw)
-    watched = alternating(system, throw)
-    warmup, horizon, spent, faults = _window(watched, keys[1], lives, options)
-    runs = _batches(watched, keys[3:], options._replace(replicas=each), warmup, horizon)
-    batches = {"down": runs[watched.down], "fails": runs[watched.fails]}
-    values, errors = jackknife(_figures, batches)
-    values["mttf"], errors["mttf"] = lives.mean, lives.stderr
-    spent += lives.events + runs.events.sum()
-    for name in ("availability", "unavailability"):
-        # What no replica did may still have a small chance.
-        least = 0 if _is_constant(system) else 1 / replicas
-        errors[name] = jnp.where(errors[name] == 0, least, errors[name])
+    faults: Faults = {}
+    if readers:
+        watched, (result, of_window) = system, _no_long_run(readers[0])
+    else:
+        alternates = alternating(system, throw)
+        watched = alternates.net
+        result, of_window, faults = _long_run(system, alternates, keys, lives, options, each)
+    values, errors = {"mttf": lives.mean}, {"mttf": lives.stderr}
+    spent = result.events + lives.events
     if times is not None:
         curves, events = _curves(system, times, keys[2], replicas, options)
         values, spent = values | curves, spent + events
         errors |= {name: _error_of_share(share, replicas) for name, share in curves.items()}
 
-    failures = jnp.round(batches["fails"].sum() * jnp.nan_to_num(horizon) * each)
-    result = ReliabilityEstimate(
+    result = replace(
+        result,
         **jax.tree.map(jnp.asarray, values),
         times=times,
-        stderr=Reliability(**jax.lax.stop_gradient(errors), times=times),
+        stderr=replace(result.stderr, **jax.lax.stop_gradient(errors), times=times),  # type: ignore[type-var]
         events=spent,
-        failures=failures,
         replicas=jnp.int32(replicas),
-        warmup=warmup,
-        horizon=horizon,
         freedom=len(keys[3:]) - 1,
     )
     result = fail_if(result, is_blind, unseen, throw=throw)
-    wrong = {kind: flags for kind, flags in faults.items() if kind in _FAULTS_OF_THE_MODEL}
-    result = check_faults(result, wrong, watched.net.wiring, throw=throw)
-    of_window = _doubts_about_window(result, watched, runs, faults, options)
+    wrong = {kind: flags for kind, flags in faults.items() if kind in OF_THE_MODEL}
+    result = check_faults(result, wrong, watched.wiring, throw=throw)
     return _with_gaps(result, _doubts_about_lives(lives, system, options), of_window, options)
+
+
+def _long_run(
+    system: Net, watched: Watched, keys: Array, lives: Lifetimes, options: Options, each: int
+) -> tuple[ReliabilityEstimate, Doubts, Faults]:
+    """The long-run figures, the doubts about them, and the pilot's faults.
+
+    Every key after the third gives a batch of `each` replicas.
+    """
+    warmup, horizon, spent, faults = _window(watched, keys[1], lives, options)
+    runs = _batches(watched, keys[3:], options._replace(replicas=each), warmup, horizon)
+    batches = {"down": runs[watched.down], "fails": runs[watched.fails]}
+    values, errors = jackknife(_figures, batches)
+    for name in ("availability", "unavailability"):
+        # What no replica did may still have a small chance.
+        least = 0 if _is_constant(system) else 1 / (each * len(keys[3:]))
+        errors[name] = jnp.where(errors[name] == 0, least, errors[name])
+    result = ReliabilityEstimate(
+        **jax.tree.map(jnp.asarray, values),
+        mttf=lives.mean,
+        stderr=Reliability(**jax.lax.stop_gradient(errors), mttf=lives.stderr),
+        events=spent + runs.events.sum(),
+        failures=jnp.round(batches["fails"].sum() * jnp.nan_to_num(horizon) * each),
+        warmup=warmup,
+        horizon=horizon,
+    )
+    return result, _doubts_about_window(result, watched, runs, faults, options), faults
+
+
+def _no_long_run(reader: str) -> tuple[ReliabilityEstimate, Doubts]:
+    unknown: Fields = dict.fromkeys((*LONG_RUN_FIGURES, "mttf"), jnp.array(np.nan))
+    zero, reason = jnp.int32(0), f"{reader} reads the time, so the net has no steady state"
+    result = ReliabilityEstimate(
+        **unknown, stderr=Reliability(**unknown), events=zero, failures=zero
+    )
+    return result, Doubts(np.ones(1, bool), [reason])  # type: ignore[arg-type]
 
 
 def _figures(means: Fields) -> Fields:
@@ -121,7 +150,9 @@ def _doubts_about_lives(lives: Lifetimes, system: Net, options: Options) -> Doub
     flags = lives.slow_places & (lives.mean < np.inf)
     if not is_traced(flags):  # one message can name them all
         names, flags = [listing(list(compress(names, np.asarray(flags))))], flags.any()
-    return Doubts(jnp.append(flags, lives.is_cut_short), [*map(slow.format, names), cut])
+    faults, causes = lives.causes or (np.zeros(0, bool), [])
+    flags = jnp.hstack([faults, flags, lives.is_cut_short])
+    return Doubts(flags, [*causes, *map(slow.format, names), cut])
 
 
 def _window(
@@ -151,15 +182,22 @@ def _window(
     return warmup, horizon, pilot.events, faults
 
 
-def _steady(net: Net, options: Options, key: Array) -> Estimate:
-    return steady(net, key=key, controls="none", **options._asdict())
+def _steady(net: Net, options: Options, may_stagger: bool, key: Array) -> Estimate:
+    kernel, replicas = choose_kernel(net.wiring, averages_measures=True), options.replicas
+    averages = TimeAverage(kernel, Controls(), (), may_stagger=may_stagger)
+    estimator = SteadyState(net.wiring, replicas, averages, check_tiling(replicas))
+    window = options.warmup, options.horizon
+    inputs = Inputs(seed_from(key), *window, None, np.int32(options.max_events))
+    return answer(estimator, net, inputs, options.throw)
 
 
 def _batches(watched: Watched, keys: Array, options: Options, warmup: Any, horizon: Any) -> Any:
     """A steady state for each key, along a first axis."""
     # A failed pilot leaves NaN, for which the long-run figures are marked in the end.
     warmup, horizon = jnp.nan_to_num(warmup), jnp.nan_to_num(horizon, nan=1e-30)
-    run = partial(_steady, watched.net, options._replace(warmup=warmup, horizon=horizon))
+    may_stagger = options.warmup is None and bool(watched.net.wiring.delayed)
+    window = options._replace(warmup=warmup, horizon=horizon)
+    run = partial(_steady, watched.net, window, may_stagger)
     if not is_eager(watched.net, keys, warmup, horizon):
         return jax.vmap(run)(keys)
     first = run(keys[0])  # alone, so that the threads do not each compile
@@ -210,6 +248,7 @@ def _with_gaps(
 ) -> ReliabilityEstimate:
     """Mark the figures that are in doubt. If that leaves none, it is an error."""
     is_empty = of_lives.flags.any() & of_window.flags.any() & (result.times is None)
-    flags = jnp.append(of_window.flags, of_lives.flags) & is_empty
-    result = fail_if(result, flags, of_window.reasons + of_lives.reasons, throw=options.throw)
+    first, second = (of_lives, of_window) if result.horizon is None else (of_window, of_lives)
+    flags = jnp.append(first.flags, second.flags) & is_empty
+    result = fail_if(result, flags, first.reasons + second.reasons, throw=options.throw)
     return with_gap(with_gap(result, ["mttf"], *of_lives), LONG_RUN_FIGURES, *of_window)

@@ -2,6 +2,7 @@
 
 For any function g of the marking, g(end) − g(start) − ∫ (generator applied to g) dt has mean 0.
 Here g is the tokens of a place or, for quadratic controls, the product of two places' tokens.
+The firings of immediate transitions and of delays are counted, and so cancel their own part of g.
 """
 
 from dataclasses import dataclass
@@ -13,8 +14,11 @@ from jaxtyping import Array, Bool, Float
 
 from petrijax.errors import ModelError, listing
 from petrijax.model import CompiledNet, Wiring
+from petrijax.model.wiring import independent_rows
 from petrijax.sim.estimators.observations import excess
 from petrijax.sim.kernels.interface import Marking
+from petrijax.sim.kernels.selection import is_counted
+from petrijax.sim.kernels.states import variable_arcs
 from petrijax.support.statistics import Fields, RunningMoments
 
 _KINDS = ("auto", "none", "linear", "quadratic")
@@ -43,7 +47,7 @@ class Controls:
         if not isinstance(kind, str) or kind not in _KINDS:
             raise ModelError(f"controls must be one of {listing(_KINDS)}; got {kind!r:.60}")
         is_huge = min(len(wiring.names.places), len(wiring.rules)) > 2 * _MOST_CONTROLS
-        places = () if kind == "none" or is_huge else wiring.free_places
+        places = () if kind == "none" or is_huge else _controlled_places(wiring)
         plain_sums = 2 * len(wiring.names.places) + len(wiring.rules)
         is_wanted = is_long or any(rule.has_servers for rule in wiring.rules)
         pays = is_wanted and len(places) * len(wiring.rules) <= 4 * plain_sums
@@ -72,7 +76,7 @@ class Controls:
 
     def martingales(self, wiring: Wiring, fields: Fields) -> Float[Array, "controls *replicas"]:
         """The controls, from "gains" in g and the sums. They are linear, so means give means."""
-        change = wiring.incidence[self.places, :].astype(float)
+        change = wiring.fixed_incidence[self.places, :].astype(float)
         expected = _apply(change, fields["flows"])
         if self.is_quadratic:
             first, second = self._pairs
@@ -130,9 +134,17 @@ class Controls:
         replicas = sample.count / (1 + sample.count * (spread / jnp.where(each > 0, each, 1)) ** 2)
         is_rare = (each > 0) & (each * sample.count < _FEWEST_FIRINGS)
         is_rare |= replicas < jnp.minimum(_FEWEST_REPLICAS, sample.count / 4)
-        frequent = ~((wiring.incidence[self.places, :] != 0) & is_rare).any(axis=1)
+        frequent = ~((wiring.fixed_incidence[self.places, :] != 0) & is_rare).any(axis=1)
         first, second = self._pairs
         return jnp.concatenate([frequent, frequent[first] & frequent[second]])
+
+
+def _controlled_places(wiring: Wiring) -> tuple[int, ...]:
+    """Places that rates change, and by arcs of fixed weight alone; none follows from the others."""
+    if not wiring.delayed and not wiring.variable:
+        return wiring.free_places
+    is_fixed = ~variable_arcs(wiring).any(axis=1, keepdims=True)
+    return independent_rows(wiring.fixed_incidence * is_fixed * ~is_counted(wiring))
 
 
 def _apply(matrix: Array | np.ndarray, rows: Array) -> Array:

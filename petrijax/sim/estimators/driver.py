@@ -12,10 +12,12 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from petrijax.errors import AnalysisError, is_traced, listing
 from petrijax.model import CompiledNet, Net
 from petrijax.model.expressions import names_in
-from petrijax.model.tunables import rate_parameters, stepwise
+from petrijax.model.tunables import given_rates, rate_parameters, stepwise
+from petrijax.sim.estimators.delay_scores import has_ends, scored_arguments, with_scored_arguments
 from petrijax.sim.estimators.likelihood_ratio import Differentiated, mean_slopes, score_faults
 from petrijax.sim.estimators.pooling import Statistics
 from petrijax.sim.faults import Faults, check_faults
+from petrijax.sim.kernels.clocks.capacity import with_bounds, with_enough_clocks
 from petrijax.sim.kernels.interface import Kernel
 from petrijax.sim.kernels.states import token_type
 from petrijax.sim.results import Estimate
@@ -46,7 +48,7 @@ class _Task(NamedTuple):
 
 
 def prepare(kernel: Kernel, net: Net, throw: bool) -> CompiledNet:
-    compiled = kernel.prepare(net.compile(throw=throw))
+    compiled = kernel.prepare(with_bounds(net.compile(throw=throw)))
     return replace(compiled, marking=compiled.marking.astype(token_type(compiled)))
 
 
@@ -58,15 +60,16 @@ def attempt(estimator: Estimator, net: Net, inputs: Any, throw: bool) -> tuple[E
     """Simulate, with the likelihood ratio's derivative if the caller differentiates."""
 
     @jax.custom_jvp
-    def run(compiled: CompiledNet, inputs: Any) -> tuple[Estimate, Faults]:
+    def run(compiled: CompiledNet, inputs: Any, given: Any) -> tuple[Estimate, Faults]:
         estimate, _, faults = _run(_Task(estimator), compiled, inputs)
         return estimate, faults | _gradient_faults(compiled)
 
     def differentiate(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        (compiled, inputs), (change, input_change) = primals, tangents
+        (compiled, inputs, (_, is_given)), (change, input_change, (given, _)) = primals, tangents
         if any(_moves(leaf) for leaf in jax.tree.leaves(input_change)):
             raise AnalysisError("a simulation has no gradient with respect to its times or horizon")
         moved = list(itertools.compress(net.wiring.parameters, map(_moves, change.params)))
+        compiled, stretches = with_scored_arguments(net, compiled, moved, _moves(given))
         _refuse_jumps(net, moved)
         estimator.kernel.refuse_gradients(net, moved)
         parameters = _read_along_paths(net, moved)
@@ -76,8 +79,12 @@ def attempt(estimator: Estimator, net: Net, inputs: Any, throw: bool) -> tuple[E
         )(compiled, inputs)
         is_zero = (compiled.rates == 0) & _moves(change.rates) & _may_move(net, moved)
         faults = _gradient_faults(compiled) | faults | {"zero rate": jnp.asarray(is_zero)}
+        if stretches.any():
+            faults["stretched"] = stretches & (is_given != 0) & has_ends(compiled)
         relative = _dense(change.rates) / jnp.where(compiled.rates > 0, compiled.rates, 1)
-        steps = jnp.concatenate([relative, *(change.params[index][None] for index in parameters)])
+        others = [change.params[index] for index in parameters]
+        others += [getattr(change.delays[which], key) for which, key in scored_arguments(compiled)]
+        steps = jnp.concatenate([relative, *(_dense(each)[None] for each in others)])
         tangent = jax.tree.map(
             lambda value, slope: _zero(value) if slope is None else jnp.tensordot(steps, slope, 1),
             estimate,
@@ -87,7 +94,7 @@ def attempt(estimator: Estimator, net: Net, inputs: Any, throw: bool) -> tuple[E
 
     run.defjvp(differentiate, symbolic_zeros=True)
     compiled = prepare(estimator.kernel, net, throw)
-    return (run if is_traced((compiled, inputs)) else run.fun)(compiled, inputs)
+    return (run if is_traced((compiled, inputs)) else run.fun)(compiled, inputs, given_rates(net))
 
 
 def without_gradient(function: Any, message: str) -> Any:
@@ -103,7 +110,11 @@ def without_gradient(function: Any, message: str) -> Any:
 
 @staged
 def _run(task: _Task, net: CompiledNet, inputs: Any) -> tuple[Estimate, Any, Faults]:
-    return _conclude(task, net, inputs, *task.estimator.simulate(net, inputs, task.parameters))
+    def simulate(net: CompiledNet) -> tuple[Any, Faults]:
+        statistics, details = task.estimator.simulate(net, inputs, task.parameters)
+        return (statistics, details), statistics.faults
+
+    return _conclude(task, net, inputs, *with_enough_clocks(simulate, net)[0])
 
 
 @tuned_jit
@@ -130,10 +141,9 @@ def _conclude(
 
 def _gradient_faults(net: CompiledNet) -> dict[str, Any]:
     """None flagged, so that a value and its gradient have faults of the same kinds."""
-    return {
-        "zero rate": np.zeros(len(net.rates), bool),
-        "zero law": np.zeros(len(net.params), bool),
-    }
+    kinds = ["zero rate", "stretched"] if net.wiring.delayed else ["zero rate"]
+    by_transition = dict.fromkeys(kinds, np.zeros(len(net.rates), bool))
+    return by_transition | {"zero law": np.zeros(len(net.params), bool)}
 
 
 def _read_along_paths(net: Net, moved: list[str]) -> tuple[int, ...]:

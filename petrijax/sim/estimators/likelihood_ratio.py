@@ -4,7 +4,8 @@ The derivative of a mean is the covariance of the value with the path's score, t
 its log-likelihood, plus the mean of the value's own derivative along a fixed path. Both are sums
 over the steps, so memory does not grow with the horizon.
 
-The directions are the logarithm of each transition's rate, then each parameter differentiated.
+The directions are the logarithm of each transition's rate, then each parameter differentiated,
+then the arguments of delays.
 """
 
 from collections.abc import Callable
@@ -17,9 +18,10 @@ from jaxtyping import Array, Float
 
 from petrijax.model import CompiledNet, Wiring
 from petrijax.model.expressions import names_in
+from petrijax.sim.estimators.delay_scores import delay_scores
 from petrijax.sim.faults import Faults
 from petrijax.sim.kernels.interface import Step
-from petrijax.sim.kernels.selection import one_hot
+from petrijax.sim.kernels.selection import is_counted, one_hot
 from petrijax.sim.kernels.states import state_of
 from petrijax.support.statistics import Fields, RunningMoments
 
@@ -40,12 +42,16 @@ def scores(net: CompiledNet, step: Step, parameters: Differentiated) -> Fields:
 
     intensity = shares(net)
     compensated = one_hot(net.wiring, step.fired).astype(float) - intensity * step.exposure
+    if net.wiring.delayed:
+        is_delay = np.array([[rule.kind == "delay"] for rule in net.wiring.rules])
+        compensated = jnp.where(is_delay, 0, compensated)
     slopes = _derivatives(shares, net, parameters)
     rows = [jnp.zeros_like(step.time)] * len(parameters)
     for which, row in _dependences(net.wiring, "scores", parameters):
         slope = slopes[which][row]
         # An intensity of 0 that a parameter moves leaves NaN: its firings are never seen.
         rows[which] += jnp.where(slope == 0, 0, slope / intensity[row] * compensated[row])
+    rows += delay_scores(net, step)
     return {"scores": jnp.concatenate([compensated, *(row[None] for row in rows)])}
 
 
@@ -72,7 +78,7 @@ def mean_slopes(
     transitions = len(wiring.rules)
     for name in _PER_RATE:
         if name in means:
-            own = np.expand_dims(np.diag(~wiring.is_immediate), tuple(range(1, means[name].ndim)))
+            own = np.expand_dims(np.diag(~is_counted(wiring)), tuple(range(1, means[name].ndim)))
             slopes[name] = slopes[name].at[:transitions].add(own * means[name])
     for name in _PER_PARAMETER:
         if f"partial {name}" in means:
@@ -85,7 +91,11 @@ def mean_slopes(
 
 def score_faults(net: CompiledNet, slopes: Array, parameters: tuple[int, ...]) -> Faults:
     is_finite = jnp.isfinite(slopes).all(axis=tuple(range(1, slopes.ndim)))[len(net.rates) :]
-    flags = jnp.zeros(len(net.params), bool).at[np.array(parameters, int)].set(~is_finite)
+    flags = (
+        jnp.zeros(len(net.params), bool)
+        .at[np.array(parameters, int)]
+        .set(~is_finite[: len(parameters)])
+    )
     return {"zero law": flags}
 
 

@@ -11,6 +11,7 @@ from petrijax.model import CompiledNet
 from petrijax.results import Quantities
 from petrijax.sim.faults import Faults
 from petrijax.sim.kernels.interface import Marking
+from petrijax.sim.kernels.selection import is_counted
 from petrijax.sim.kernels.states import state_of
 from petrijax.support.statistics import Fields, RunningMoments
 
@@ -81,10 +82,24 @@ def allow_for_rare_outcomes(net: CompiledNet, sample: RunningMoments, errors: Fi
     chance = jnp.where(is_rare, chances, 0).sum()
     share = jnp.minimum(chance, jnp.sqrt(chance / sample.count))
     has_rate = np.array([rule.kind == "rate" for rule in net.wiring.rules], bool)
-    rates = jax.lax.stop_gradient(net.rates) * has_rate
+    rates = jnp.where(has_rate, jax.lax.stop_gradient(net.rates), 0)
     least: dict[str, Any] = {"tokens": 1, "measures": 1, "flows": rates}
     sizes = {name: jnp.maximum(abs(means[name]), least[name]) for name in least}
     return errors | {name: jnp.maximum(errors[name], share * sizes[name]) for name in sizes}
+
+
+def allow_for_counting(
+    net: CompiledNet, sample: RunningMoments, errors: Fields, horizon: Array
+) -> Fields:
+    """Standard errors of at least one firing in all the replicas, for throughputs that are counts.
+
+    Where the horizon is nearly a whole number of periods, every replica may count the same.
+    """
+    if not net.wiring.delayed:
+        return errors
+    has_fired = is_counted(net.wiring) & (sample.split(sample.mean)["flows"] > 0)
+    least = jnp.where(has_fired, 1 / (sample.count * horizon), 0)
+    return errors | {"flows": jnp.maximum(errors["flows"], least)}
 
 
 def measure_faults(measures: Float[Array, "measures replicas"], is_real: Array) -> Faults:

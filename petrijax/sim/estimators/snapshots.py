@@ -10,15 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from petrijax.model import CompiledNet
-from petrijax.model.firing import fire
 from petrijax.sim.estimators.likelihood_ratio import Differentiated, scores, with_partials
 from petrijax.sim.estimators.observations import Histograms, measure_faults, observe, summary
 from petrijax.sim.estimators.pooling import Statistics
 from petrijax.sim.faults import Faults, any_fault, either, first_faults
+from petrijax.sim.kernels.clocks.slots import tie_tolerance
 from petrijax.sim.kernels.interface import Kernel, Step
 from petrijax.sim.kernels.loop import Run, run
 from petrijax.sim.kernels.selection import choose, has_fired, one_hot, total
-from petrijax.sim.kernels.states import initial_marking, state_of
+from petrijax.sim.kernels.states import after_firing, initial_marking, state_of
 from petrijax.sim.results import Estimate
 from petrijax.sim.runtime.blocks import Tiling
 from petrijax.sim.runtime.philox import Block, Seed, uniform
@@ -26,8 +26,8 @@ from petrijax.support.staging import select
 from petrijax.support.statistics import Fields, RunningMoments
 
 _CHUNK = 8  # short, because a fine grid has few events between its times
-# A threshold has no rate, so its firings are counted in this last share of each time. A longer
-# window would blur the curve, and a shorter one would hold few firings.
+# Thresholds and delays have no rate, so firings are counted in this last share of each time. A
+# longer window would blur the curve, and a shorter one would hold few firings.
 _WINDOW = 0.01
 
 
@@ -54,7 +54,8 @@ def visit(
         return scores(net, step, parameters)
 
     def run_leg(now: Any, label: Any, duration: Array, time: Array, allowed: Array) -> Run:
-        window = jnp.minimum(_WINDOW * time, duration) if kernel.has_thresholds else None
+        has_window = kernel.has_thresholds or net.wiring.delayed
+        window = jnp.minimum(_WINDOW * time, duration) if has_window else None
         return run(kernel, net, block.fork(label), now, duration, allowed, tally, _CHUNK, window)
 
     def advance(last: Run, leg: tuple[Array, Array, Array]) -> tuple[Run, Any]:
@@ -68,7 +69,9 @@ def visit(
         return end, (seen, either(end.faults, faults))
 
     order = jnp.argsort(inputs.times)
-    legs = jnp.arange(len(order)), jnp.diff(inputs.times[order], prepend=0), inputs.times[order]
+    # A clock that is due at one of the times, up to rounding, has fired by then.
+    times = inputs.times[order] * (1 + tie_tolerance() * bool(net.wiring.delayed))
+    legs = jnp.arange(len(order)), jnp.diff(times, prepend=0), times
     first = kernel.init(net, initial_marking(net, len(block.numbers)))
     shapes = jax.eval_shape(run_leg, first, *(each[0] for each in legs), inputs.max_events)
     start = jax.tree.map(jnp.zeros_like, shapes)._replace(replicas=first)
@@ -147,7 +150,7 @@ class _Snapshots:
         rate, draw = total(rates), 2 * uniform(block.draw(np.zeros(1, np.int32)))[0]
         fired = choose(rates, draw, (draw < 1) & (rate > 0) & block.is_real)
         exposure = jnp.where(has_fired(fired) | (rate == 0), 0, 1 / rate)
-        after = now._replace(marking=fire(net.wiring, now.marking, fired))
+        after = now._replace(marking=after_firing(net, now.marking, fired))
         end = run(self.kernel, net, block.fork(0), after, jnp.zeros(()), max_events, tally, chunk=4)
         first = scores(here, Step(now.marking, 0 * rate, exposure, fired), self.parameters)
         sums = {name: end.sums[name] + score for name, score in first.items()}

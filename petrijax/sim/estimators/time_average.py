@@ -14,9 +14,10 @@ from petrijax.sim.estimators.likelihood_ratio import Differentiated, scores, wit
 from petrijax.sim.estimators.observations import Histograms, excess, measure_faults, observe
 from petrijax.sim.estimators.pooling import Statistics, columns_of
 from petrijax.sim.faults import any_fault, first_faults
+from petrijax.sim.kernels.clocks.slots import crowded, oldest, tie_tolerance
 from petrijax.sim.kernels.interface import Kernel, Step
 from petrijax.sim.kernels.loop import Run, run
-from petrijax.sim.kernels.selection import one_hot
+from petrijax.sim.kernels.selection import is_counted, one_hot
 from petrijax.sim.kernels.states import initial_marking, state_of
 from petrijax.sim.runtime.philox import Block, uniform
 from petrijax.statespace.scouts import SCOUTS
@@ -24,11 +25,13 @@ from petrijax.support.statistics import Fields, RunningMoments
 
 WATCHED = ("tokens", "squares", "flows", "measures")  # the fields whose drift is recorded
 KEPT = 2 * SCOUTS  # the first replicas, which are also kept one by one
+_LONG_HORIZON = 15  # means of a delay; a clock that outlasts half of that is of a heavy tail
 
 
 class Starts(NamedTuple):
     marking: Int[Array, "places kept"]
     levels: Float[Array, "levels kept"]
+    clocks: Any = None
 
 
 class Courses(NamedTuple):
@@ -46,10 +49,12 @@ class TimeAverage:
     "drift NAME" is a field's change from the first half of the horizon to the second. "wander" is
     positive where that change makes up over a quarter of a place's variance in the horizon, as it
     does until each half lasts about three relaxation times. "rates" and "enabled" are as at the
-    end, and "died" marks a deadlock within the horizon.
+    end, and "died" marks a deadlock within the horizon. "outlasts" is positive on average for a
+    delay that is too long to have shown its effect.
 
-    With `may_stagger`, the replicas of a net with fluid places warm up for between once and twice
-    the time given. Otherwise a cycle with no randomness would be in the same phase in all of them.
+    With `may_stagger`, each replica of a net with delays or fluid places warms up for a random time
+    of its own, no less than that given. Otherwise a cycle with no randomness would be in the same
+    phase in all of them.
 
     `given` holds the states to start from, and whether scouts found them. The outcome then has
     `Courses`.
@@ -70,10 +75,15 @@ class TimeAverage:
         max_events: Int[Array, ""],
         given: tuple[Starts, Bool[Array, ""]] | None,
     ) -> Statistics:
-        if self.may_stagger and net.names.levels:
+        if self.may_stagger and net.wiring.delayed:
+            # A sum of three leaves the phase uneven by the cube of period / warm-up.
+            warmup *= 1 + sum(uniform(block.draw(np.arange(3, dtype=np.int32)))) * 2 / 3
+        elif net.wiring.delayed:  # so that of the firings at its two ends, the window has the last
+            warmup += tie_tolerance() * (warmup + horizon) * (horizon > 0)
+        elif self.may_stagger and net.names.levels:
             warmup *= 1 + uniform(block.draw(np.zeros(1, np.int32)))[0]
         durations = jnp.stack(jnp.broadcast_arrays(warmup, horizon / 2, horizon / 2))
-        ends, levels = self._runs(block, net, durations, max_events, given and given[0])
+        ends, levels = self._runs(block, net, durations, max_events, given)
         per_time = 1 / jnp.where(horizon > 0, horizon, 1)
         sums, end = dict(ends.sums), jax.tree.map(lambda rows: rows[2], ends.replicas)
         first, last = ends.replicas.marking[0], end.marking
@@ -88,6 +98,12 @@ class TimeAverage:
         variance = values["squares"] - values["tokens"] ** 2
         values["wander"] = values["drift tokens"] ** 2 - variance / 4
         rates = state_of(self.kernel.view(net, end), last).rates()
+        if end.clocks:
+            delayed = np.array(net.wiring.delayed)
+            running = end.clocks.running * net.rates[delayed, None]
+            rates = rates.at[delayed].add(jnp.where(jnp.isfinite(running), running, 0))
+            outlasts = _outlasts(net, ends.replicas.clocks, sums["flows"][2, delayed], horizon)
+            values["outlasts"] = jnp.zeros_like(rates).at[delayed].set(outlasts)
         has_died = ~(rates > 0).any(axis=0) & (ends.events[1] + ends.events[2] > 0)
         has_died &= (levels[1] == levels[2]).all(axis=0)
         if (pace := self.kernel.pace(net, end)) is not None:
@@ -101,24 +117,28 @@ class TimeAverage:
         if not given:
             return statistics
         at, over = excess(net, ends.replicas.marking), 2 * per_time * sums["tokens"][:, : len(last)]
-        courses = Courses(
-            jnp.stack([at[0], over[1], at[1], over[2], at[2]]), Starts(last, levels[2])
-        )
+        course = jnp.stack([at[0], over[1], at[1], over[2], at[2]])
+        if end.clocks:
+            course = jnp.where(crowded(net, end.clocks).any(axis=0), np.nan, course)
+        courses = Courses(course, Starts(last, levels[2], end.clocks))
         return statistics._replace(kept=columns_of(courses, block, np.arange(KEPT)))
 
     def _runs(
-        self, block: Block, net: CompiledNet, durations: Array, max_events: Array, starts: Any
+        self, block: Block, net: CompiledNet, durations: Array, max_events: Array, given: Any
     ) -> tuple[Run, Float[Array, "3 levels replicas"]]:
         def run_window(carry: Any, window: tuple[Array, Array]) -> tuple[Any, Any]:
             (now, allowed), (label, duration) = carry, window
             end = run(self.kernel, net, block.fork(label), now, duration, allowed, self._tally)
+            if given and net.wiring.delayed:  # a scout that needs more clocks is just left out
+                end.faults["clocks"] &= ~given[1]
             allowed = jnp.where(any_fault(end.faults), -1, allowed)
             return (end.replicas, allowed), (end, self.kernel.levels(end.replicas))
 
-        marking, levels = initial_marking(net, len(block.numbers)), net.levels
-        if starts:
-            marking, levels = (rows[:, block.numbers % KEPT] for rows in starts)
-        start = self.kernel.init(replace(net, levels=levels), marking), jnp.int32(max_events)
+        starts = Starts(initial_marking(net, len(block.numbers)), net.levels)
+        if given:
+            starts = jax.tree.map(lambda rows: rows[:, block.numbers % KEPT], given[0])
+        first = self.kernel.init(replace(net, levels=starts.levels), starts.marking)
+        start = first._replace(clocks=starts.clocks or first.clocks), jnp.int32(max_events)
         return jax.lax.scan(run_window, start, (jnp.arange(len(durations)), durations))[1]
 
     def _tally(self, net: CompiledNet, step: Step) -> Fields:
@@ -126,11 +146,32 @@ class TimeAverage:
             seen = observe(net, step.marking, self.histograms)
             # A measure need not be finite in a marking where no time passes.
             seen["measures"] = jnp.where(step.time > 0, seen["measures"], 0)
-            # Expected firings vary less than counted ones, but immediate ones have no rate.
-            flows = state_of(net, step.marking).intensities() * step.time
-            if net.wiring.immediate:
-                flows += one_hot(net.wiring, step.fired) & net.wiring.is_immediate[:, None]
+            # Expected firings vary less than counted ones, but not every transition has a rate.
+            counted = is_counted(net.wiring)
+            flows = (one_hot(net.wiring, step.fired) & counted[:, None]).astype(float)
+            if not counted.any():
+                flows = state_of(net, step.marking).intensities() * step.time
+            elif not counted.all():
+                flows += state_of(net, step.marking).intensities() * step.time
             timed = {name: values * step.time for name, values in seen.items()}
             return timed | {"flows": flows} | self.controls.integrands(net, step.marking, flows)
 
         return with_partials(integrands, net, self.parameters) | scores(net, step, self.parameters)
+
+
+def _outlasts(
+    net: CompiledNet, clocks: Any, firings: Float[Array, "delays replicas"], horizon: Array
+) -> Float[Array, "delays replicas"]:
+    """1 where a clock ran through the second half of the horizon, and so was never restarted.
+
+    A clock with age memory need only have advanced, and a replica in which it fired counts -1.
+    """
+    rules = [net.wiring.rules[index] for index in net.wiring.delayed]
+    rates = net.rates[np.array(net.wiring.delayed), None]
+    _, middle, end = oldest(net, clocks)
+    progress, error = middle - end, 1e-3 * horizon + tie_tolerance() * middle
+    runs_on = (clocks.running[2] > 0) & (abs(progress - horizon / 2) < error)
+    ages = np.array([[rule.memory == "age"] for rule in rules])
+    is_young = jnp.where(ages, 2 * progress, horizon) * rates < _LONG_HORIZON
+    outlasts = (firings == 0) & is_young & (runs_on | (ages & (progress > 0)))
+    return 1.0 * outlasts - 1.0 * (ages & (firings > 0))

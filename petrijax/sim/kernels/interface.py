@@ -17,7 +17,17 @@ Marking = Int[Array, "places replicas"]
 PerTransition = Float[Array, "transitions replicas"]
 PerReplica = Float[Array, " replicas"]
 Flags = Bool[Array, " replicas"]
-Replicas = Any  # a kernel's own state of a block: a named tuple with a field `marking`
+Indices = Int[Array, " replicas"]
+Replicas = Any  # a kernel's own state of a block: a named tuple with `marking` and `clocks`
+
+
+class Draw(NamedTuple):
+    """A delay that was drawn, less its shift, and the clock last dropped from the same slot."""
+
+    which: Indices  # among the delays; their number if none was drawn
+    length: PerReplica
+    dropped: PerReplica  # that clock's length: 0 if there was none, and infinite if none was drawn
+    unspent: PerReplica  # the time that remained on it
 
 
 class Step(NamedTuple):
@@ -31,6 +41,7 @@ class Step(NamedTuple):
     time: PerReplica
     exposure: PerReplica
     fired: PerReplica  # the index of a transition; not finite if none fired
+    draw: Draw | None = None  # only for a gradient
 
 
 Tally = Callable[[CompiledNet, Step], Fields]  # what an estimator adds up over the steps
@@ -39,8 +50,6 @@ Tally = Callable[[CompiledNet, Step], Fields]  # what an estimator adds up over 
 class Kernel(ABC):
     """A method of simulation. It keys compiled code, so each is a frozen dataclass."""
 
-    kinds: ClassVar = ("rate", "hazard", "weight")  # of transition; any other is refused
-    allows_controls: ClassVar = True  # if every timed firing comes at the rate that `State` gives
     longest_chunk: ClassVar = 32  # steps between two looks for the end; more gain no speed
     resolution: ClassVar = 0.0  # a chunk within this share of the time so far let no time pass
     has_thresholds = False  # whether immediate transitions can be enabled by time alone

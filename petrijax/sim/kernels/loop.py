@@ -1,6 +1,6 @@
 """The simulator's one loop: it repeats a kernel's step, and finds out why the replicas stopped."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 from petrijax.model import CompiledNet
 from petrijax.model.firing import invalid, weightless
 from petrijax.sim.faults import Faults
+from petrijax.sim.kernels.clocks.slots import crowded
 from petrijax.sim.kernels.interface import Kernel, Marking, PerReplica, Replicas, Step, Tally
-from petrijax.sim.kernels.selection import has_fired, one_hot, total
+from petrijax.sim.kernels.selection import has_fired, is_counted, one_hot, total
+from petrijax.sim.kernels.states import SharingState, most_tokens
 from petrijax.sim.runtime.philox import Block
 from petrijax.support.compiling import as_one_function
 from petrijax.support.statistics import Fields
@@ -24,7 +26,7 @@ class Run(NamedTuple):
     sums: Fields
     events: Int[Array, " replicas"]
     faults: Faults
-    recent: Any  # the rate of immediate firings in the window at its end, if it was given one
+    recent: Any  # the rate of counted firings in the window at its end, if it was given one
 
 
 class _Progress(NamedTuple):
@@ -56,18 +58,18 @@ def run(
     chunk, so that small terms are not lost beside large ones.
     """
     chunk, zero = chunk or kernel.longest_chunk, jnp.zeros(len(block.numbers))
-    replicas, no_step = kernel.resume(net, block, replicas), Step(replicas.marking, *[zero] * 3)
+    replicas = kernel.resume(net, block, replicas)
+    no_step = Step(replicas.marking, zero, zero, zero)
     nothing = jax.tree.map(jnp.zeros_like, tally(kernel.view(net, replicas), no_step))
     most_steps, most_timeless = kernel.allowance(net, max_events)
-    gain = int(net.wiring.incidence.max(initial=0))
-    most_tokens = max(jnp.iinfo(replicas.marking.dtype).max - chunk * gain, -1)
+    fullest = most_tokens(net, replicas.marking, chunk)
 
     def patience(marking: Marking) -> PerReplica | None:
         # Immediate transitions may rightly move all the tokens, one at a time and a few times over.
         return None if most_timeless is None else most_timeless + 4 * total(marking.astype(float))
 
     def goes_on(now: _Progress) -> Bool[Array, ""]:
-        has_room = (now.steps <= most_steps) & (now.replicas.marking.max(initial=0) <= most_tokens)
+        has_room = (now.steps <= most_steps) & (now.replicas.marking.max(initial=0) <= fullest)
         has_room &= now.patience is None or (now.patience >= 0).all()
         return kernel.is_running(now.replicas, now.fired[-1]).any() & has_room
 
@@ -105,8 +107,8 @@ def run(
     )
     end = jax.lax.while_loop(goes_on, run_chunk, start)
     faults = _diagnose(kernel, net, block, end, end.steps > most_steps)
-    faults["overflow"] = (end.replicas.marking > most_tokens).any(axis=1)
-    recent = None if window is None else end.recent * net.wiring.is_immediate[:, None] / window
+    faults["overflow"] = (end.replicas.marking > fullest).any(axis=1)
+    recent = None if window is None else end.recent * is_counted(net.wiring)[:, None] / window
     return Run(end.replicas, end.sums, end.events, faults, recent)
 
 
@@ -117,13 +119,22 @@ def _diagnose(
     state, is_suspect = kernel.suspects(net, block, end.replicas)
     shares = state.intensities()
     found = {"law": (invalid(shares) & is_suspect).any(axis=1)}
+    if net.wiring.variable:
+        is_invalid = cast(SharingState, state).invalid_arcs()
+        found["arc"] = (is_invalid & invalid(shares) & is_suspect).any(axis=1)
     if net.wiring.immediate:
         found["weightless"] = (weightless(state, shares) & is_suspect).any(axis=1)
-    stuck = {"exhausted": kernel.is_running(end.replicas, end.fired[-1]) & is_exhausted}
+    is_running = kernel.is_running(end.replicas, end.fired[-1])
+    stuck = {"exhausted": is_running & is_exhausted}
     if end.patience is not None:
         stuck["timeless"] = end.patience < 0
     for kind, among in stuck.items():  # name what one of those replicas fired in its last chunk
         found[kind] = one_hot(net.wiring, end.fired[:, among.argmax()]).any(axis=1) & among.any()
+    if clocks := end.replicas.clocks:
+        owners = np.arange(len(shares))[:, None, None] == np.array(net.wiring.delayed)[:, None]
+        found["clocks"] = (owners & crowded(net, clocks) & block.is_real & ~is_running).any((1, 2))
+        for kind, among in stuck.items():  # the chunk may have gone on draws alone
+            found[kind] |= (owners & (clocks.running > 0) & among).any((1, 2)) & ~found[kind].any()
     return kernel.faults(net, end.replicas, found, stuck)
 
 

@@ -2,6 +2,9 @@
 
 import itertools
 import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +13,32 @@ from jaxtyping import Array, Bool, Float, Int
 from petrijax.model import Wiring
 from petrijax.sim.kernels.interface import PerReplica, PerTransition
 from petrijax.sim.kernels.states import MOST_UNROLLED
+from petrijax.support.compiling import barrier
 
 
 def total(rows: Float[Array, "rows replicas"]) -> PerReplica:
     """The sum over the first axis. Slices fuse with their neighbours, where a reduction cannot."""
     parts = rows if len(rows) <= MOST_UNROLLED else sum(_folded(rows))
-    return sum(parts, jnp.zeros(rows.shape[1:], rows.dtype))  # type: ignore[arg-type]
+    zero = 0 if isinstance(rows, list) else jnp.zeros(rows.shape[1:], rows.dtype)
+    return sum(parts, zero)  # type: ignore[arg-type]
+
+
+def least(rows: Array) -> Array:
+    """The minimum over the first axis, by slices as in `total`. It ignores the rules for NaN."""
+
+    def lesser(first: Array, second: Array) -> Array:
+        return jnp.where(first < second, first, second)
+
+    if len(rows) <= MOST_UNROLLED:
+        return reduce(lesser, rows)
+    width = -(-len(rows) // 8)  # eight slices a pass keep the code small; the last two may overlap
+    starts = (min(start, len(rows) - width) for start in range(0, len(rows), width))
+    return least(barrier(reduce(lesser, (rows[start : start + width] for start in starts))))
+
+
+def by_rows(term: Callable[..., Array], *arrays: Any) -> Any:
+    """`term` of the arrays, for `total` or `least`. Row by row, XLA need not store it first."""
+    return list(map(term, *arrays)) if len(arrays[0]) <= MOST_UNROLLED else term(*arrays)
 
 
 def choose(shares: PerTransition, draw: PerReplica, fires: Bool[Array, " replicas"]) -> PerReplica:
@@ -40,6 +63,11 @@ def has_fired(fired: Float[Array, "..."]) -> Bool[Array, "..."]:
 
 def one_hot(wiring: Wiring, fired: PerReplica) -> Bool[Array, "transitions replicas"]:
     return fired == np.arange(len(wiring.rules), dtype=np.float32)[:, None]
+
+
+def is_counted(wiring: Wiring) -> Bool[np.ndarray, " transitions"]:
+    """The transitions that have no rate, so that their throughput is a count of firings."""
+    return np.array([rule.kind in ("weight", "delay") for rule in wiring.rules], bool)
 
 
 def _search(shares: PerTransition, draw: PerReplica) -> tuple[Int[Array, " replicas"], PerReplica]:

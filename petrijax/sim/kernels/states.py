@@ -6,17 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.errors import ModelError
-from petrijax.model import CompiledNet, State
+from petrijax.model import CompiledNet, Rule, State, Wiring
 from petrijax.model.evaluation import Evaluator, Lookup
 from petrijax.model.expressions import Call, Expression
-from petrijax.sim.kernels.interface import Marking
+from petrijax.model.firing import fire
+from petrijax.sim.kernels.interface import Marking, PerReplica
 from petrijax.support.compiling import barrier
 
 MOST_UNROLLED = 32  # transitions; beyond it the code is kept small rather than fast
-_COSTLY = ("exp", "log", "**")  # each takes tens of instructions
+_COSTLY = ("exp", "log", "**", "sin", "cos", "tan", "tanh")  # each takes tens of instructions
 
 
 def token_type(net: CompiledNet) -> np.dtype:
@@ -26,7 +27,8 @@ def token_type(net: CompiledNet) -> np.dtype:
     largest = max([gain, np.max(net.marking, initial=0), *(tokens for _, tokens in arcs)])
     # Ten million firings, the default limit, of up to 100 tokens then stay under 2**31.
     if jax.config.read("jax_enable_x64"):
-        return np.dtype(np.int64 if gain > 100 or largest >= 2**29 else np.int32)
+        may_leap = any(rule.variable and rule.variable.outputs for rule in net.wiring.rules)
+        return np.dtype(np.int64 if gain > 100 or largest >= 2**29 or may_leap else np.int32)
     if gain >= 2**24 or largest >= 2**30:
         raise ModelError(
             f"{largest} tokens in a place or on an arc are too many for 32 bits; "
@@ -39,12 +41,37 @@ def initial_marking(net: CompiledNet, replicas: int) -> Marking:
     return jnp.broadcast_to(net.marking[:, None], (len(net.marking), replicas))
 
 
-def state_of(net: CompiledNet, marking: Marking) -> State:
+def variable_arcs(wiring: Wiring) -> Bool[np.ndarray, "places transitions"]:
+    """Where a firing changes a place by a number of tokens that depends on the marking."""
+    flags = np.zeros(wiring.fixed_incidence.shape, bool)
+    for (transition, _), change in wiring.variable_changes.items():
+        flags[:, transition] |= change != 0
+    return flags
+
+
+def most_tokens(net: CompiledNet, marking: Marking, steps: int) -> int:
+    """The most in a place from which so many steps cannot overflow unnoticed."""
+    largest, gain = jnp.iinfo(marking.dtype).max, int(net.wiring.fixed_incidence.max(initial=0))
+    if net.wiring.variable:  # such weights are floats, which beyond this skip whole numbers
+        return min(largest // 2, 2 ** jnp.finfo(jnp.result_type(float)).nmant)
+    return max(largest - steps * gain, -1)
+
+
+def after_firing(net: CompiledNet, marking: Marking, fired: PerReplica) -> Marking:
+    """A weight that reads the marking may overflow a place at once, which then stays too full."""
+    after = fire(net.wiring, marking, fired)
+    if not net.wiring.variable:
+        return after
+    most, unwrapped = most_tokens(net, marking, 1), fire(net.wiring, marking.astype(float), fired)
+    return jnp.where((marking > most) | (unwrapped > most), most + 1, after)
+
+
+def state_of(net: CompiledNet, marking: Marking) -> "SharingState":
     is_small = len(net.wiring.rules) <= MOST_UNROLLED and 0 < len(marking) <= 4 * MOST_UNROLLED
-    return _SharingState(net, tuple(marking) if is_small else marking, None, continuous=False)
+    return SharingState(net, tuple(marking) if is_small else marking, None, continuous=False)
 
 
-class _SharingState(State):
+class SharingState(State):
     @cached_property
     def evaluator(self) -> Evaluator:
         return _SharingEvaluator(self.lookup, self.dtype, self.net.wiring.parameters)
@@ -53,6 +80,27 @@ class _SharingState(State):
         # A wide net's rows are quicker to gather again than to store.
         rows = super().intensities()
         return barrier(rows) if isinstance(self.marking, tuple) else rows
+
+    def rate(self, rule: Rule) -> Float[Array, "..."]:
+        # A delay's is NaN too where an arc is invalid, so that one check finds them all.
+        rate = super().rate(rule)
+        return self._unless_invalid(rule, rate) if rule.kind == "delay" else rate
+
+    def invalid_arcs(self) -> Bool[Array, "transitions replicas"]:
+        return self._for_all(self.has_invalid_arc)
+
+    def running_clocks(self) -> Int[Array, "delays replicas"]:
+        """`clocks` in integers: by way of floats a step takes a tenth longer."""
+
+        def count(rule: Rule) -> Array:
+            limits = self.degree(rule), self._entry(self.net.servers, rule)
+            busy = jnp.minimum(*(jnp.minimum(each, 2**30).astype(np.int32) for each in limits))
+            return jnp.where(self.enabled(rule), busy, 0)
+
+        wiring = self.net.wiring
+        if isinstance(self.marking, tuple):
+            return jnp.stack([self._spread(count(wiring.rules[index])) for index in wiring.delayed])
+        return self._for_all(count)[np.array(wiring.delayed, np.int32)]
 
 
 class _SharingEvaluator(Evaluator):

@@ -10,7 +10,9 @@ from jaxtyping import Array, Bool
 from petrijax.model import CompiledNet, Wiring
 from petrijax.model.boundedness import limits_of_measures, measures_reading, open_counters
 from petrijax.sim.estimators.pooling import Statistics
+from petrijax.sim.kernels.states import variable_arcs
 from petrijax.sim.results import Estimate
+from petrijax.sim.run_length.scouting import for_scouts
 from petrijax.statespace.scouts import SCOUTS, scout
 from petrijax.support.statistics import Fields
 
@@ -22,7 +24,10 @@ class Growth(NamedTuple):
 
 def inflow_signs(wiring: Wiring, means: Fields) -> tuple[Bool[Array, " places"], ...]:
     """The open counters that are filled, and those whose inflow halves within the horizon."""
-    inflow, drift = (wiring.post * 1.0 @ means[name] for name in ("flows", "drift flows"))
+    # A weight that reads the marking may be 0 at every firing, so the counter must be seen to rise.
+    rises = means["drift tokens"][: len(wiring.names.places), None] > 0
+    fills = wiring.fixed_incidence.clip(min=0) + (rises & variable_arcs(wiring))
+    inflow, drift = (fills * 1.0 @ means[name] for name in ("flows", "drift flows"))
     is_filled = (inflow > 0) & open_counters(wiring)
     return is_filled, is_filled & (drift < -inflow / 3)
 
@@ -33,8 +38,9 @@ def growth(net: CompiledNet, statistics: Statistics) -> Growth:
     course, ends = statistics.kept
     known = np.arange(SCOUTS) % statistics.sample.count.astype(int)  # there may be fewer replicas
     levels = ends.levels[:, known] if net.names.levels else None
-    has_fired = scout(net, ends.marking[:, known], levels, reach=statistics.longest).has_fired
-    can_be_filled = (has_fired & (net.wiring.post > 0)).any(axis=1) & open_counters(net.wiring)
+    found = scout(for_scouts(net), ends.marking[:, known], levels, reach=statistics.longest)
+    fills = found.has_fired & (net.wiring.fixed_incidence > 0)
+    can_be_filled = fills.any(axis=1) & open_counters(net.wiring)
     return Growth(
         can_be_filled | (is_filled & ~is_fading), (course[4] > course[0])[:, known].all(1)
     )

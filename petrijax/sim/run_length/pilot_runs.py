@@ -18,6 +18,7 @@ from petrijax.model.boundedness import open_counters
 from petrijax.sim.estimators.pooling import Statistics, counter_type
 from petrijax.sim.estimators.time_average import KEPT, Starts
 from petrijax.sim.faults import Faults, any_fault
+from petrijax.sim.kernels.clocks.slots import no_clocks
 from petrijax.sim.run_length.counters import Growth, growth
 from petrijax.sim.run_length.precision import Goal
 from petrijax.sim.run_length.slow_modes import Pairs, compare, first_pairs
@@ -147,7 +148,7 @@ class Planner:
         time, spent = now.warmup + now.horizon, now.spent + statistics.events
         pairs, places = compare(now.pairs, statistics, self.xp)
         # A hazard may be wrong in markings that only scouts come near. The pairs then show nothing.
-        faults: Faults = {kind: flags for kind, flags in statistics.faults.items() if kind != "law"}
+        faults: Faults = {k: v for k, v in statistics.faults.items() if k not in ("law", "arc")}
         is_apart = pairs.is_apart.any() & ~any_fault(statistics.faults)
         room = room_to_grow(self.net, statistics, self.inputs.max_events, self.xp)
         faults["slow mode"] = places & is_apart & ~((room > 2) & (256 * time < np.inf))
@@ -208,6 +209,7 @@ class Planner:
             return run
         initial = xp.asarray(net.marking), self._float(net.levels)
         starts = Starts(*(xp.repeat(each[:, None], KEPT, axis=1) for each in initial))
+        starts = starts._replace(clocks=no_clocks(net, KEPT, xp))
         pairs = Pairs(starts, self._float(np.zeros(len(net.marking))), xp.zeros(SCOUTS, bool))
         return run._replace(pairs=pairs, due=self._float((0, 0)))
 

@@ -11,7 +11,11 @@ from jaxtyping import Array
 from petrijax.errors import is_traced
 from petrijax.model import CompiledNet, Wiring
 from petrijax.sim.estimators.likelihood_ratio import Differentiated
-from petrijax.sim.estimators.observations import allow_for_rare_outcomes, summary
+from petrijax.sim.estimators.observations import (
+    allow_for_counting,
+    allow_for_rare_outcomes,
+    summary,
+)
 from petrijax.sim.estimators.pooling import Statistics
 from petrijax.sim.estimators.time_average import TimeAverage
 from petrijax.sim.kernels.interface import Kernel
@@ -39,7 +43,8 @@ class SteadyState:
     def simulate(
         self, net: CompiledNet, inputs: Inputs, parameters: Differentiated
     ) -> tuple[Statistics, tuple[Round, Growth | None]]:
-        job = replace(self.averages, parameters=parameters, may_stagger=inputs.warmup is None)
+        may_stagger = self.averages.may_stagger or inputs.warmup is None
+        job = replace(self.averages, parameters=parameters, may_stagger=may_stagger)
         wanted = partial(_replicas_wanted, self, net, inputs)
         planner = Planner(replace(net, wiring=self.wiring), inputs, self.replicas, wanted)
 
@@ -70,6 +75,7 @@ class SteadyState:
             sample.split(corrected),
             allow_for_rare_outcomes(net, sample, sample.split(spread)),
         )
+        errors = allow_for_counting(net, sample, errors, last.horizon)
         estimate = Estimate(
             **summary(net, means, errors, self.averages.histograms),
             events=statistics.events + last.spent,

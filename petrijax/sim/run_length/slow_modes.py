@@ -8,12 +8,14 @@ replica of the pilot ended and one from a far marking that is reachable from the
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from petrijax.model import CompiledNet
 from petrijax.sim.estimators.pooling import Statistics
 from petrijax.sim.estimators.time_average import Starts
+from petrijax.sim.run_length.scouting import for_scouts
 from petrijax.statespace.scouts import SCOUTS, scout
 
 # A pair is apart where a place's averages differ by this in both halves of a window. That is three
@@ -30,13 +32,15 @@ class Pairs(NamedTuple):
 
 def first_pairs(net: CompiledNet, pilot: Statistics, xp: Any) -> Pairs:
     """Pairs from the end of a pilot. No scout goes further than a pilot's events could undo."""
-    origins, levels = (each[:, :SCOUTS] for each in pilot.kept.ends)
-    found = scout(net, origins, levels if net.names.levels else None, reach=pilot.longest)
+    ends = jax.tree.map(lambda rows: rows[:, :SCOUTS], pilot.kept.ends)
+    origins, levels = ends.marking, ends.levels if net.names.levels else None
+    found = scout(for_scouts(net), origins, levels, reach=pilot.longest)
     sample = pilot.sample
     spread = sample.split(xp.sqrt(sample.square / sample.count))["drift tokens"][: len(origins)]
     tolerance = xp.maximum(_DRIFTS_APART * spread, _LEAST_GAP)
     is_counter = np.isin(np.arange(len(origins)), net.wiring.counters)
-    starts = Starts(xp.hstack([origins, found.markings]), xp.hstack([levels, levels]))
+    scouted = ends._replace(marking=found.markings)  # with the same levels and clocks
+    starts = jax.tree.map(lambda *both: xp.hstack(both), ends, scouted)
     return Pairs(starts, xp.where(is_counter, np.inf, tolerance), xp.ones(SCOUTS, bool))
 
 

@@ -16,11 +16,14 @@ from petrijax.model.boundedness import measures_reading, open_counters
 from petrijax.sim.estimators.pooling import Statistics
 from petrijax.sim.estimators.time_average import WATCHED
 from petrijax.sim.faults import Faults
+from petrijax.sim.kernels.clocks.capacity import total_capacity
+from petrijax.sim.kernels.states import variable_arcs
 from petrijax.sim.run_length.counters import inflow_signs
 
 _FEWEST_EVENTS = 1000  # in the busiest replica, unless all deadlock
 _FEWEST_SLOW_FIRINGS = 0.15  # in each replica: enough in all of them for a drift to show
 _ALLOWED_WIDTH = 50  # places and transitions; a wider net's pilots get fewer events
+_CLOCKS_PER_WIDTH = 4  # which cost a step about as much as a place does
 
 
 class Verdict(NamedTuple):
@@ -58,6 +61,9 @@ def check_stationarity(
     is_enabled = means["enabled"] > 0
     firings = xp.maximum(means["flows"], means["rates"]) * time
     waits = (means["enabled"] > 0.05) & (firings < _FEWEST_SLOW_FIRINGS * means["enabled"])
+    if net.wiring.delayed:  # a timeout that is always restarted need never fire
+        is_delay = np.isin(np.arange(len(net.rates)), net.wiring.delayed)
+        waits = xp.where(is_delay, means["outlasts"] > 0, waits)
     # A transition lingers if some replicas have it enabled throughout, and too slowly to fire.
     # Its flows in the two halves are then correlated, which brief visits never make them.
     spread, change = (errors[name] * time for name in ("flows", "drift flows"))
@@ -68,6 +74,7 @@ def check_stationarity(
     is_level = np.zeros(len(net.names.levels), bool)
     _, is_fading = inflow_signs(net.wiring, means)
     moves = drifts("tokens") | drifts("squares") | (is_strict & wanders)
+    has_effect = (net.wiring.fixed_incidence | variable_arcs(net.wiring)).any(axis=0)
     doubts = {
         "drifting place": xp.where(
             np.append(is_open, is_level), is_strict & xp.append(is_fading, is_level), moves
@@ -75,7 +82,7 @@ def check_stationarity(
         "drifting transition": drifts("flows"),
         "drifting measure": drifts("measures") & ~measures_reading(net.wiring, is_open),
         "dying": (means["died"] > 0) & is_enabled,
-        "slow": is_pilot & (waits | lingers) & net.wiring.incidence.any(axis=0),
+        "slow": is_pilot & (waits | lingers) & has_effect,
     }
 
     longest = xp.maximum(statistics.longest, 1).astype(np.float32)
@@ -99,5 +106,6 @@ def room_to_grow(net: CompiledNet, statistics: Statistics, max_events: Array, xp
 
     It may use a tenth of the events allowed, since the measurement is several times longer.
     """
-    width = max(len(net.marking) + len(net.rates), _ALLOWED_WIDTH)
+    clocks = total_capacity(net) // _CLOCKS_PER_WIDTH
+    width = max(len(net.marking) + len(net.rates) + clocks, _ALLOWED_WIDTH)
     return max_events / 10 * _ALLOWED_WIDTH / width / xp.maximum(statistics.longest, 1)

@@ -2,7 +2,7 @@
 
 In a step each replica does one thing. It fires an immediate transition, or leaves an edge without
 time passing, or lets time pass, which may end in a timed firing. That comes when the integral of
-the total rate reaches an exponential random number.
+the total rate reaches an exponential random number, or when a clock is due.
 """
 
 from dataclasses import dataclass, replace
@@ -17,14 +17,16 @@ from jaxtyping import Array, Float, Int
 from petrijax.errors import AnalysisError, listing
 from petrijax.model import CompiledNet, Net, State, Wiring
 from petrijax.model.expressions import names_in
-from petrijax.model.firing import fire, invalid
+from petrijax.model.firing import invalid
 from petrijax.model.switches import with_switches
 from petrijax.sim.faults import Faults
+from petrijax.sim.kernels.clocks.slots import alarm, elapse, is_ringing, no_clocks, wind
 from petrijax.sim.kernels.fluid import dormand_prince, piecewise_linear
 from petrijax.sim.kernels.fluid.flows import velocity
 from petrijax.sim.kernels.fluid.modes import Fluid, Mode, Rows, any_of, initial_fluid, limit
 from petrijax.sim.kernels.interface import Flags, Kernel, Marking, PerReplica, Step, Tally
 from petrijax.sim.kernels.selection import choose, total
+from petrijax.sim.kernels.states import SharingState, after_firing
 from petrijax.sim.runtime.philox import Block, exponential, uniform
 from petrijax.support.compiling import barrier
 from petrijax.support.staging import select
@@ -38,7 +40,9 @@ _TIMELESS_SHARE, _FEWEST_TIMELESS = 200, 10_000
 
 class Hybrid(NamedTuple):
     marking: Marking
+    clocks: Any
     fluid: Fluid
+    approach: Rows | None  # with delays: the sides when time last passed
     speeds: Rows  # of the levels, when the last step began
     hazard_left: PerReplica  # the integral of the total rate until the next timed firing
     draws: Int[Array, " replicas"]  # each counts its own, so its path does not depend on the block
@@ -76,7 +80,9 @@ class FluidPlaces(Kernel):
     def init(self, net: CompiledNet, marking: Marking) -> Hybrid:
         zero = jnp.zeros(marking.shape[1])
         fluid, no = initial_fluid(net, zero), zero > 0
-        return Hybrid(marking, fluid, (zero,) * len(fluid.levels), zero, no.astype("int32"), no, no)
+        clocks, speeds = no_clocks(net, len(zero)), (zero,) * len(fluid.levels)
+        approach = fluid.sides if clocks else None
+        return Hybrid(marking, clocks, fluid, approach, speeds, zero, no.astype("int32"), no, no)
 
     def resume(self, net: CompiledNet, block: Block, now: Hybrid) -> Hybrid:
         return now._replace(
@@ -100,13 +106,27 @@ class FluidPlaces(Kernel):
         leaves = ~vanishing & any_of(
             abs(a - b) > 0 for a, b in zip(sides, now.fluid.sides, strict=True)
         )
-        is_instant = now.is_running & (vanishing | leaves)
+        is_instant, reach, clocks, draw = now.is_running & (vanishing | leaves), left, None, None
+        if now.clocks:
+            # Spare draws would depend on how long the replica waits for the rest of its block.
+            bits = jax.tree.map(jnp.ravel, block.draw(~now.draws[None]))
+            state = _as_clocks_see_it(net, now)
+            clocks, has_tried, draw = wind(
+                state, now.clocks, bits, now.is_running, draws_ahead=False
+            )
+            due = alarm(net, clocks)
+            is_ready, is_clear = due.time >= 0, due.time > due.leeway
+            if not self.is_linear:  # whether it could move at once would depend on the block too
+                is_clear &= ~has_tried
+            leaves &= is_clear
+            is_instant |= now.is_running & ~is_clear
+            reach = jnp.minimum(left, due.time)
         is_lost = ~is_instant & any_of(mode.runaways(speeds))
         leaves, is_instant, is_lost = barrier((leaves, is_instant, is_lost))
         moves = barrier(now.is_running & ~is_instant & ~is_lost & (left > 0))
 
         def advance() -> tuple[Hybrid, PerReplica, Flags, Fields]:
-            return self._advance(mode, now, speeds, jnp.where(moves, left, 0), moves, tally)
+            return self._advance(mode, now, speeds, jnp.where(moves, reach, 0), moves, tally)
 
         def wait() -> tuple[Hybrid, PerReplica, Flags, Fields]:
             nothing = tally(mode.net_at(levels), Step(now.marking, left, left, left))
@@ -125,22 +145,32 @@ class FluidPlaces(Kernel):
         bits = jax.tree.map(jnp.ravel, block.draw(now.draws[None]))
         bits, fires = barrier((bits, draws & (rate > 0) & ~halts))
         fired = choose(shares, uniform(bits), fires)
-        firing = Step(now.marking, 0 * rate, jnp.where(vanishing & fires, 1 / rate, 0), fired)
+        is_running = (is_instant | moves) & ~halts
+        if clocks:
+            rings = is_running & ~draws & is_ready & (due.time <= time + due.leeway)
+            clocks, rung = elapse(net, clocks, due, time, rings, lambda: bits)
+            fired, draws = barrier(jnp.where(rings, rung, fired)), draws | rings | has_tried
+            is_running &= is_ready | has_tried | vanishing
+        exposure = jnp.where(vanishing & fires, 1 / rate, 0)
+        firing = Step(now.marking, 0 * rate, exposure, fired, draw)
         gains = jax.tree.map(jnp.add, gains, tally(mode.net_at(after.fluid.levels), firing))
 
-        marking = fire(net.wiring, now.marking, fired)
+        marking = after_firing(net, now.marking, fired)
         fluid = after.fluid._replace(sides=select(leaves, sides, after.fluid.sides))
         fluid = Mode(net, marking, fluid).refreshed().fluid
         after = Hybrid(
             marking,
+            clocks,
             fluid._replace(sides=select(halts, now.fluid.sides, fluid.sides)),
+            now.approach and select(time > 0, now.fluid.sides, now.approach),
             speeds,
             hazard_left=jnp.where(is_due, exponential(bits), after.hazard_left),
             draws=now.draws + draws,
-            is_running=(is_instant | moves) & ~halts,
+            is_running=is_running,
             is_halted=now.is_halted | halts,
         )
-        return after, time, fired, gains
+        # The last move counts as endless, lest rounding leave a sliver of time for another.
+        return after, jnp.where(moves & (time == left), np.inf, time), fired, gains
 
     def is_running(self, now: Hybrid, fired: PerReplica) -> Flags:
         return now.is_running & ~now.is_halted.any()
@@ -202,8 +232,6 @@ class FluidPlaces(Kernel):
             stride=jnp.where(moves, move.stride, fluid.stride),
         )
         hazard_left = now.hazard_left - jnp.where(moves, move.hazard, 0)
-        # The last move counts as endless, lest rounding leave a sliver of time for another.
-        time = jnp.where(moves & (time == left), np.inf, time)
         return now._replace(fluid=fluid, hazard_left=hazard_left), time, moves & move.fires, gains
 
     def _intensities(self, mode: Mode, levels: Rows) -> tuple[Array, Array]:
@@ -213,6 +241,16 @@ class FluidPlaces(Kernel):
             nearby = mode.at(dormand_prince.perturbed(levels)).intensities()
             slack = jnp.nan_to_num(abs(nearby - shares))
         return jnp.maximum(shares, 0), invalid(shares, slack)
+
+
+def _as_clocks_see_it(net: CompiledNet, now: Hybrid) -> SharingState:
+    """Clocks that are due as a level reaches an edge all fire before their guards change."""
+    waits, pairs = (
+        is_ringing(net, now.clocks),
+        zip(now.fluid.sides, now.approach or (), strict=True),
+    )
+    sides = tuple(jnp.where(waits & (side == 0), before, side) for side, before in pairs)
+    return Mode(net, now.marking, now.fluid._replace(sides=sides)).at(now.fluid.levels)
 
 
 def _mode(net: CompiledNet, now: Hybrid) -> Mode:

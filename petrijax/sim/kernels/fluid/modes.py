@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from petrijax.model import CompiledNet, State
+from petrijax.model import CompiledNet
 from petrijax.model.switches import SwitchedWiring
 from petrijax.sim.kernels.interface import Flags, Marking, PerReplica
-from petrijax.sim.kernels.states import state_of
+from petrijax.sim.kernels.states import SharingState, state_of
 from petrijax.support.arithmetic import largest, rounding
 from petrijax.support.compiling import barrier
 
@@ -63,7 +63,7 @@ class Mode(NamedTuple):
         sides = tuple(jnp.where(abs(side) == 1, 0, side) for side in self.fluid.sides)
         return _with_rows(self.net, self.fluid.levels, self.fluid.levels, sides)
 
-    def at(self, levels: Rows) -> State:
+    def at(self, levels: Rows) -> SharingState:
         return state_of(self.net_at(levels), self.marking)
 
     def clip(self, levels: Sequence[PerReplica]) -> Rows:

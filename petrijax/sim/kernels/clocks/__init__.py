@@ -1,0 +1,1 @@
+"""Transitions with delays: their clocks, and the kernel that runs them."""

@@ -1,0 +1,84 @@
+"""Drawing from each family of delays, with one set of random bits."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+
+from petrijax.model import CompiledNet
+from petrijax.model.distributions import FAMILIES, Distribution
+from petrijax.sim.kernels.interface import Flags, Indices, PerReplica
+from petrijax.sim.runtime.philox import Bits, exponential, uniform
+from petrijax.support.compiling import barrier
+
+
+def by_family(net: CompiledNet, which: Indices) -> dict[str, tuple[Distribution, Flags]]:
+    """For each family, every replica's delay number `which`, and whether it is of that family.
+
+    Where it is not, one that is stands in. So a formula is run once a family, not once a delay.
+    """
+    families, found = [str(net.wiring.rules[index].family) for index in net.wiring.delayed], {}
+    for family in dict.fromkeys(families):
+        is_own = np.array([each == family for each in families])
+        delays = [net.delays[i if own else is_own.argmax()] for i, own in enumerate(is_own)]
+        tables = (jnp.stack([getattr(each, key) for each in delays]) for key in ("a", "b", "shift"))
+        a, b, shift = (jnp.take(table, which, mode="clip") for table in tables)
+        found[family] = FAMILIES[family](a, b, shift), jnp.take(is_own, which, mode="clip")
+    return found
+
+
+def sample(net: CompiledNet, which: Indices, bits: Bits) -> tuple[PerReplica, PerReplica]:
+    """A draw for each replica's delay number `which`, and its shift. NaN asks for another try."""
+    drawn = shift = jnp.zeros(which.shape)
+    for family, (delay, is_own) in by_family(net, which).items():
+        draw = SAMPLERS[family](*barrier((delay.a, delay.b)), bits)
+        drawn, shift = jnp.where(is_own, draw, drawn), jnp.where(is_own, delay.shift, shift)
+    return barrier((drawn, shift))
+
+
+def _standard_normal(bits: Bits) -> PerReplica:
+    # The nearer tail keeps its digits in 32 bits, in which alone the logarithm vectorises.
+    chance = uniform(bits)
+    tail = barrier(ndtri(jnp.minimum(chance, 1 - chance).astype(np.float32)))
+    return jnp.where(chance < 0.5, tail, -tail)
+
+
+def _triangular(low: PerReplica, high: PerReplica, bits: Bits) -> PerReplica:
+    chance = uniform(bits)
+    inwards = (high - low) * jnp.sqrt(jnp.minimum(chance, 1 - chance) / 2)
+    return jnp.where(chance < 0.5, low + inwards, high - inwards)
+
+
+def _normal(mu: PerReplica, sigma: PerReplica, bits: Bits) -> PerReplica:
+    draw = mu + sigma * _standard_normal(bits)
+    return jnp.where(draw >= 0, draw, np.nan)
+
+
+def _gamma(shape: PerReplica, rate: PerReplica, bits: Bits) -> PerReplica:
+    """One trial of Marsaglia and Tsang's method (ACM TOMS 26, 2000); 19 in 20 or more succeed."""
+    is_small, normal = shape < 1, _standard_normal(bits).astype(shape.dtype)
+    mode = shape + is_small - 1 / 3
+    step = normal / jnp.sqrt(9 * mode)
+    # Their test, with the terms that would cancel for a large shape taken out.
+    hurdle = 3 * mode * (step - step**2 / 2 + step**3 / 3 - jnp.log1p(step))
+    margin = barrier(exponential(bits) - hurdle)
+    # Given success, the margin is a fresh exponential, which takes a shape from a + 1 down to a.
+    draw = mode * (1 + step) ** 3 * jnp.exp(jnp.where(is_small, -margin / shape, 0)) / rate
+    return jnp.where(margin > 0, draw, np.nan)
+
+
+# Each takes the arguments `a` and `b` of its family.
+SAMPLERS: dict[str, Callable[[PerReplica, PerReplica, Bits], PerReplica]] = {
+    "det": lambda d, _, bits: d,
+    "uniform": lambda low, high, bits: low + (high - low) * uniform(bits),
+    "triangular": _triangular,
+    "exponential": lambda rate, _, bits: exponential(bits) / rate,
+    "truncated_exponential": lambda rate, limit, bits: jnp.minimum(exponential(bits) / rate, limit),
+    "erlang": _gamma,
+    "gamma": _gamma,
+    "weibull": lambda shape, scale, bits: scale * jnp.exp(jnp.log(exponential(bits)) / shape),
+    "lognormal": lambda mu, sigma, bits: jnp.exp(mu + sigma * _standard_normal(bits)),
+    "normal": _normal,
+    "pareto": lambda scale, shape, bits: scale * jnp.exp(exponential(bits) / shape),
+}
