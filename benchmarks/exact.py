@@ -1,4 +1,4 @@
-"""The exact engine: beside Storm, on ever larger chains, and with gradients.
+"""The exact engine: beside Storm, on ever larger chains, with gradients and with delays.
 
 Storm comes with the `bench` extra. Every solution runs in a fresh process, and its time takes in
 the first call's exploration, but not the imports.
@@ -23,6 +23,12 @@ CONTEST = [
     ("manufacturing", {"k": 8}, "T5"),
     ("kanban", {"t": 4}, "enter"),
     ("workshop", {"k": 20}, "T5"),
+]
+# Each net, its parameters, and a transition with the delay that it is given.
+DELAYED = [
+    ("line", {"cap": 2_500}, "work2", "det(0.9*scale)"),
+    ("line", {"cap": 2_500}, "work2", "lognormal(-0.6, scale)"),
+    ("workshop", {"k": 8}, "T5", "weibull(1.5, 0.5*scale)"),
 ]
 GROWTH = [{"k": 11}, {"k": 21}, {"k": 39}]
 
@@ -127,7 +133,34 @@ def questions() -> Table:
     return Table(title, ["question", "first call, seconds", "next call"], rows)
 
 
+def solve_with_delay(
+    name: str, params: dict[str, int], served: str, delay: str
+) -> dict[str, float]:
+    tables = pj.example(name, **params).to_dict()
+    tables["parameters"]["scale"] = 1.0
+    arcs = tables["transitions"][served]["arcs"]
+    tables["transitions"][served] = {"arcs": arcs, "delay": delay, "servers": 1}
+    net, start = pj.Net(**tables), time.perf_counter()
+    states = steady(net).states
+    seconds = time.perf_counter() - start
+    slope = jax.jit(jax.grad(lambda scale: steady(net.with_params(scale=scale))[served]))
+    scales = iter([1.0, 1.1])
+    gradient = timed(lambda: slope(next(scales)), repeats=1).best
+    return {"states": states, "seconds": seconds, "gradient": gradient}
+
+
+def delays() -> Table:
+    rows: list[list[Cell]] = []
+    for case in DELAYED:
+        ours, process = isolated(solve_with_delay, *case)
+        figures = ours["states"], ours["seconds"], ours["gradient"], process.peak_megabytes
+        rows.append([label(*case[:2]), case[3], *figures])
+    columns = ["net", "delay", "states", "seconds", "gradient, compiled", "peak MB"]
+    return Table("Exact steady state with one general clock", columns, rows)
+
+
 def run() -> Iterator[Table]:
     yield against_storm()
     yield growth()
     yield questions()
+    yield delays()

@@ -99,8 +99,8 @@ def _transpose(cotangents: Any, *args: Any, forward: Any, backward: Any, fixed: 
 def _jvp(args: Any, tangents: Any, *, fixed: int, **functions: Any) -> Any:
     if not all(isinstance(each, ad.Zero) for each in tangents[:fixed]):
         raise AnalysisError(
-            "exact transients, R(t) and A(t) have first derivatives only; for a Hessian, take "
-            "differences of the gradient"
+            "exact transients, R(t), A(t) and answers for nets with delays have first derivatives "
+            "only; for a Hessian, take differences of the gradient"
         )
     changes = map(ad.instantiate_zeros, tangents[fixed:])
     apply = partial(_linear_p.bind, *args[:fixed], fixed=fixed, **functions)

@@ -12,6 +12,7 @@ from scipy.sparse import csgraph, csr_array
 from petrijax.errors import is_traced
 from petrijax.exact import reachability
 from petrijax.exact.process import MarkingProcess
+from petrijax.exact.regenerative.process import RegenerativeProcess
 from petrijax.model import CompiledNet, Wiring
 from petrijax.model.boundedness import open_counters
 from petrijax.model.compiled import whole_or_nan
@@ -83,7 +84,8 @@ def long_run_counts(
     """The mean and variance of all that is ever counted, and whether it is surely infinite.
 
     They are infinite if a closed class that is reached counts. Otherwise they are moments of an
-    impulse reward until absorption, which the times spent in the transient states give.
+    impulse reward until absorption, which the times spent in the transient states give. With
+    delays those give no variance.
     """
     ctmc, xp, (_, source, target, _) = process.ctmc, process.xp, process.graph
     rates = process.edge_rates()
@@ -94,14 +96,21 @@ def long_run_counts(
         times = ctmc.only_from(~closed).occupancy(closed * 1.0, masses[None])[0]
         return (times * ~closed)[source] * rates
 
-    firings, moments = flows_until_absorbed(xp.eye(1, len(closed))[0]), []
+    if isinstance(process, RegenerativeProcess):
+        renewed = process.long_run(closed)
+        firings = process.regenerative.flows(renewed * ~closed) / (renewed[0] @ closed)
+    else:
+        firings = flows_until_absorbed(xp.eye(1, len(closed))[0])
+    moments = []
     for gain in gains:
         counts_on = ctmc.total(1.0 * (gain * rates > 0) * closed[source], reference[source]) > 0
-        # Each pair of firings adds twice the product of their gains to the square of the count.
-        later_firings = flows_until_absorbed(ctmc.total(firings * gain, target))
-        mean, square = firings @ gain, firings @ gain**2 + 2 * later_firings @ gain
+        mean, variance = firings @ gain, np.nan
+        if not process.net.wiring.delayed:
+            # Each pair of firings adds twice the product of their gains to the count's square.
+            later_firings = flows_until_absorbed(ctmc.total(firings * gain, target))
+            variance = xp.maximum(firings @ gain**2 + 2 * later_firings @ gain - mean**2, 0)
         is_infinite = (counts_on[reference] & is_end).any()
-        finite = xp.stack([mean, xp.maximum(square - mean**2, 0)])
+        finite = xp.array([mean, variance])
         is_certain = (counts_on[reference] | ~is_end).all()
         moments.append((*xp.where(is_infinite, np.inf, finite), is_certain))
     means, variances, are_certain = map(xp.stack, zip(*moments, strict=True))

@@ -89,6 +89,12 @@ class CTMC:
         label = self.closed_classes()
         return reached, (label >= 0) & ~np.isin(label, label[self.timed])
 
+    def destinations(self) -> tuple[Labels, Mask]:
+        """For each state, one that stands for a closed class it leads to; and if it lies in it."""
+        label = self.closed_classes()
+        closed = label >= 0
+        return _busiest(1.0 * closed, label[self._nearest(closed)], closed), closed
+
     @np.errstate(all="ignore")  # An overflow fails the check of the reference states.
     def stationary(self) -> tuple[Vector, Labels, Mask]:
         """The stationary distribution of each closed class, scaled to 1 at a reference state.

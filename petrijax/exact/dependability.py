@@ -5,13 +5,16 @@ from typing import Any
 
 from jaxtyping import Array, Bool
 
-from petrijax.exact.distributions import evolve, limit, pass_vanishing
+from petrijax.exact.distributions import evolve, pass_vanishing
 from petrijax.exact.process import MarkingProcess
 from petrijax.exact.traced import Times
 from petrijax.model import CompiledNet
 from petrijax.model.expressions import Call, Expression
+from petrijax.model.firing import enabling
 from petrijax.results import Reliability
 from petrijax.support.arithmetic import mean_time
+
+CURVES = ("reliability", "point_availability")
 
 
 def figures(
@@ -25,14 +28,16 @@ def figures(
     value = process.values(lambda state: state.value(condition))
     up, down = ctmc.timed & (value != 0), ctmc.timed & (value == 0)
 
-    long_run = limit(ctmc)
-    available, unavailable = long_run @ up, long_run @ down
-    failures = pass_vanishing(ctmc, ctmc.inflow((long_run * up)[None]))[0] @ down
+    long_run = process.long_run()
+    available, unavailable = long_run[0] @ up, long_run[0] @ down
+    failures = pass_vanishing(ctmc, process.inflow(long_run * up))[0] @ down
     # Let each failure cost a time of 1, and then restart the net. By the renewal-reward theorem,
     # the long-run times up and down are then in the ratio of the MTTF to 1.
-    renewed = limit(ctmc.restarted(down))
+    renewed = process.long_run(down)[0]
     curves: dict[str, Any] = {}
-    if times is not None:
+    if times is not None and process.net.wiring.delayed:
+        curves = dict.fromkeys(CURVES, xp.zeros_like(times))  # to be marked as missing
+    elif times is not None:
         curves["reliability"] = _share(xp, evolve(ctmc.only_from(~down), times), up, down)
         curves["point_availability"] = _share(xp, evolve(ctmc, times), up, down)
     answer = Reliability(
@@ -51,13 +56,17 @@ def figures(
 
 def stopped_at_failure(net: CompiledNet, is_up: Expression) -> CompiledNet:
     """The net in which nothing fires once a tangible marking is down."""
+    wiring = net.wiring
+    # A clock outlasts a vanishing marking that is down.
+    passing = [enabling(wiring.rules[index], wiring) for index in wiring.immediate]
+    goes_on = Call("or", (is_up, *passing)) if passing and wiring.delayed else is_up
     rules = [
         rule
         if rule.kind == "weight"
-        else rule._replace(guard=Call("and", (is_up, rule.guard)) if rule.guard else is_up)
-        for rule in net.wiring.rules
+        else rule._replace(guard=Call("and", (goes_on, rule.guard)) if rule.guard else goes_on)
+        for rule in wiring.rules
     ]
-    return replace(net, wiring=replace(net.wiring, rules=tuple(rules)))
+    return replace(net, wiring=replace(wiring, rules=tuple(rules)))
 
 
 def _share(xp: Any, path: Any, up: Any, down: Any) -> Times:

@@ -7,23 +7,27 @@ So nothing needs to be eliminated: vanishing states are only left out where time
 
 from typing import Any
 
-from petrijax.exact.ctmc import CTMC
+import numpy as np
+
 from petrijax.exact.traced import Path, Times, Vector
 
 # A `CTMC` or a `TracedCTMC`, whose arrays are NumPy's or JAX's accordingly.
 AnyCTMC = Any
 
 
-def limit(ctmc: AnyCTMC) -> Vector:
-    """The long-run distribution: each closed class's own, times the chance of ending there."""
-    relative, reference, closed = ctmc.stationary()
-    within = relative / ctmc.total(relative * ctmc.timed, reference)[reference]
-    xp, is_first = ctmc.xp, reference == reference[0]
-    if isinstance(ctmc, CTMC) and is_first.all():
+def limit(ctmc: AnyCTMC) -> Path:
+    """The long-run distribution: each closed class's own, times the chance of ending there.
+
+    It is the first row. A process with clocks has a second, for their firings.
+    """
+    xp, (relative, reference, closed) = ctmc.xp, ctmc.stationary()
+    relative, is_first = xp.atleast_2d(relative), reference == reference[0]
+    within = relative / ctmc.total(relative[0] * ctmc.timed, reference)[reference]
+    if xp is np and is_first.all():
         return within
     # A chain that restarts on absorption visits each class in proportion to its chance. Solved
     # from the absorption equations, the derivatives would cancel to noise where absorption is rare.
-    ends = ctmc.restarted(closed).stationary()[0] * closed
+    ends = xp.atleast_2d(ctmc.restarted(closed).stationary()[0])[0] * closed
     # Absorption may be too rare for a float, and still be certain to end in one class.
     certain = (is_first | ~ctmc.classify()[0]).all()
     resolved = ends.sum() > 0

@@ -6,12 +6,13 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array, diags_array
 
-from petrijax.errors import ModelError, is_traced, listing
+from petrijax.errors import AnalysisError, ModelError, is_traced, listing
 from petrijax.exact import distributions, reachability
 from petrijax.exact.ctmc import CTMC
-from petrijax.exact.faults import INVALID_ARC, refuse
+from petrijax.exact.faults import INVALID_LAW, TIMELESS, refuse
 from petrijax.exact.linear import censor
 from petrijax.exact.process import MarkingProcess
+from petrijax.exact.solving import process_of
 from petrijax.model import Net, State
 from petrijax.support.tables import Table
 
@@ -75,6 +76,9 @@ class Chain:
     @cached_property
     def generator(self) -> csr_array:
         """Q, whose entry (i, j) is the rate from marking i to j, and whose rows sum to zero."""
+        for index in self._process.net.wiring.delayed:
+            name = self._names.transitions[index]
+            raise AnalysisError(f"transition {name!r} has a delay, so the net has no generator")
         rates = censor(self._ctmc.matrix, self._ctmc.timed)
         return csr_array(rates - diags_array(rates.sum(axis=1)))
 
@@ -86,7 +90,8 @@ class Chain:
     @cached_property
     def probabilities(self) -> Float[np.ndarray, " states"]:
         """The long-run probability of each marking."""
-        return np.asarray(distributions.limit(self._ctmc)[self._ctmc.timed])
+        timed = self._ctmc.timed
+        return np.asarray(self._process.long_run()[0, timed])
 
     @cached_property
     def sojourn(self) -> Float[np.ndarray, " states"]:
@@ -98,15 +103,19 @@ class Chain:
         """The markings as a table.
 
         Returns:
-            A row for each marking, with its long-run probability and mean sojourn time.
+            A row for each marking, with its long-run probability and, unless the net has delays,
+            its mean sojourn time.
 
         Example:
             >>> list(pj.exact.chain(pj.example("redundancy")).table().columns)
             ['up', 'down', 'probability', 'sojourn']
         """
-        columns = zip(self.markings.tolist(), self.probabilities, self.sojourn, strict=True)
-        rows = [[*tokens, float(chance), float(stay)] for tokens, chance, stay in columns]
-        return Table("Markings", [*self._names.places, "probability", "sojourn"], rows)
+        columns = {"probability": self.probabilities.tolist()}
+        if not self._process.net.wiring.delayed:
+            columns["sojourn"] = self.sojourn.tolist()
+        figures = zip(self.markings.tolist(), *columns.values(), strict=True)
+        rows = [[*tokens, *others] for tokens, *others in figures]
+        return Table("Markings", [*self._names.places, *columns], rows)
 
     def __repr__(self) -> str:
         live = "live" if self.live else f"not live ({listing(self.not_live, 4)})"
@@ -149,6 +158,7 @@ def chain(net: Net, *, max_states: int | None = None) -> Chain:
         )
     compiled = net.compile().on_host()
     found = reachability.reachable_graph(compiled, reachability.limit_for(compiled, max_states))
-    process = MarkingProcess(compiled, found, True)
-    # Without the firings that such an arc forbids, even the graph would mislead.
-    return refuse(Chain(process), [f for f in process.faults if f.cause is INVALID_ARC], True)
+    process = process_of(compiled, found, True)
+    # Any other fault cuts the search short, so that even the graph would mislead.
+    faults = [each for each in process.faults if each.cause not in (INVALID_LAW, TIMELESS)]
+    return refuse(Chain(process), faults, True)

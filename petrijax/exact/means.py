@@ -79,14 +79,15 @@ class ExactResult(Result):
 def means(process: MarkingProcess, times: Any) -> tuple[ExactResult, Bool[Array, " measures"]]:
     """The result at `times`, or in the long run; and the measures that are undefined somewhere."""
     if times is None:
-        return _result(process, distributions.limit(process.ctmc)[None], None)
+        return _result(process, process.long_run(), None)
     path = distributions.evolve(process.ctmc, times)
     return _result(process, process.with_vanishing(path), times)
 
 
 def _result(process: MarkingProcess, visits: Any, times: Any) -> tuple[ExactResult, Any]:
     ctmc, names = process.ctmc, process.net.names
-    probabilities = visits * ctmc.timed if process.net.wiring.immediate else visits
+    stays = visits[:1] if times is None else visits
+    probabilities = stays * ctmc.timed if process.net.wiring.immediate else stays
     marking, spread = process.tokens(probabilities)
     throughput = process.throughputs(visits)
     measures, undefined = process.measures(probabilities)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Real
 from scipy.sparse import csr_array
 
 from petrijax.exact.ctmc import CTMC, rate_matrix
-from petrijax.exact.distributions import AnyCTMC, pass_vanishing
+from petrijax.exact.distributions import AnyCTMC, limit, pass_vanishing
 from petrijax.exact.faults import INVALID_ARC, INVALID_LAW, TIMELESS, Cause, Fault, fault
 from petrijax.exact.traced import Mask, Path, TracedCTMC
 from petrijax.model import CompiledNet, State
@@ -30,18 +30,17 @@ class MarkingProcess:
         self.net, self.graph = net, graph
         self.xp: Any = np if net.is_on_host else jnp
         self.ctmc: AnyCTMC
-        self.ctmc, unsound = self._concrete() if net.is_on_host else self._traced(throw)
-        tangible = self.ctmc.timed
-        reached, trapped = self.ctmc.classify()
-        # A loop of immediate transitions with no way out makes the equations singular, even if it
-        # is not reached. Counted as timed it does not, and it is refused only if it is reached.
-        self.ctmc.timed = tangible | trapped
-        self.counted: Mask = reached & tangible
-        self.faults = [
-            *self._invalid_arcs(reached),
-            self._fault(reached & unsound, _invalid, INVALID_LAW),
-            self._fault(reached & trapped, lambda state: state.intensities() > 0, TIMELESS),
-        ]
+        self.counted: Mask
+        self.faults: list[Fault]
+        self._build(throw)
+
+    def long_run(self, ends: Mask | None = None) -> Path:
+        """The stay in each marking, as a row; with `ends`, of the chain `restarted` there."""
+        return limit(self.ctmc if ends is None else self.ctmc.restarted(ends))
+
+    def inflow(self, visits: Path) -> Path:
+        """The flow into each marking that these stays send."""
+        return self.ctmc.inflow(visits)
 
     def values(self, quantity: Quantity) -> Real[Array, "*rows states"]:
         """A quantity in each marking."""
@@ -94,6 +93,20 @@ class MarkingProcess:
             columns = slice(start, start + size)
             yield columns, self.net.at(markings[:, columns].astype(int))
 
+    def _build(self, throw: bool) -> None:
+        self.ctmc, unsound = self._concrete() if self.net.is_on_host else self._traced(throw)
+        tangible = self.ctmc.timed
+        reached, trapped = self.ctmc.classify()
+        # A loop of immediate transitions with no way out makes the equations singular, even if it
+        # is not reached. Counted as timed it does not, and it is refused only if it is reached.
+        self.ctmc.timed = tangible | trapped
+        self.counted = reached & tangible
+        self.faults = [
+            *self._invalid_arcs(reached),
+            self._fault(reached & unsound, invalid_laws, INVALID_LAW),
+            self._fault(reached & trapped, lambda state: state.intensities() > 0, TIMELESS),
+        ]
+
     def _concrete(self) -> tuple[CTMC, Any]:
         """The chain, and the markings in which some transition is invalid."""
         markings, source, target, transition = self.graph
@@ -108,7 +121,7 @@ class MarkingProcess:
             block = rate_matrix(source[edges], target[edges], rates, rows, size)
             by_edge.append(block.data, block.indices)
             by_state.append(
-                np.diff(block.indptr), ~state.vanishing(), _invalid(state, values).any(0)
+                np.diff(block.indptr), ~state.vanishing(), invalid_laws(state, values).any(0)
             )
         counts, tangible, unsound = by_state.arrays()
         indptr = np.append(0, counts).cumsum(dtype=np.int32)
@@ -119,7 +132,7 @@ class MarkingProcess:
         [(_, state)], rates = self._blocks(), self.edge_rates()
         rates = jnp.where((rates < 0) | (source == target), 0, rates)
         ctmc = TracedCTMC(source, target, rates, ~state.vanishing(), throw)  # type: ignore[arg-type]
-        return ctmc, _invalid(state).any(axis=0)
+        return ctmc, invalid_laws(state).any(axis=0)
 
     def _activity(self, state: State) -> Float[Array, "transitions markings"]:
         """The intensities, made finite."""
@@ -164,7 +177,7 @@ class MarkingProcess:
         return self.xp.stack(found).any(axis=0)
 
 
-def _invalid(state: State, values: Any = None) -> Bool[Array, "transitions markings"]:
+def invalid_laws(state: State, values: Any = None) -> Bool[Array, "transitions markings"]:
     """Where a rate or weight is negative or not finite, or all the competing weights are 0."""
     values = state.intensities() if values is None else values
     return invalid(values) | weightless(state, values)

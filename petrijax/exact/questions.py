@@ -12,7 +12,7 @@ from petrijax.exact import counters, dependability, reachability
 from petrijax.exact.faults import UNDEFINED_MEASURE, fault, refuse
 from petrijax.exact.means import ExactResult, means, means_with_counters
 from petrijax.exact.solving import finish, solve
-from petrijax.model import CompiledNet, Net, check_times
+from petrijax.model import CompiledNet, Net, Wiring, check_times
 from petrijax.model.boundedness import measures_reading, open_counters
 from petrijax.model.firing import without_deadlock
 from petrijax.model.gradients import with_finite_gradients
@@ -23,7 +23,8 @@ from petrijax.results import LONG_RUN_FIGURES, Reliability, with_gap
 def steady(net: Net, *, max_states: int | None = None, throw: bool = True) -> ExactResult:
     """The long-run means from the initial marking, also with deadlocks or several closed classes.
 
-    A place that only counts needs no bound. If it grows for ever, its mean is infinite.
+    A place that only counts needs no bound. If it grows for ever, its mean is infinite. Delays
+    are solved where one general clock runs at a time, with first derivatives.
 
     Args:
         net: a net with no fluid places, and a bound on each place that a transition reads.
@@ -69,6 +70,8 @@ def transient(
         [1.     0.3679 0.1353]
     """
     times = check_times(times)
+    if reason := _without_transient(net.wiring):
+        raise AnalysisError(reason)
     return _means(net.compile(throw=throw), times, max_states, throw)
 
 
@@ -84,7 +87,8 @@ def reliability(
     """Availability, mean times and reliability of a condition.
 
     The MTTF and R(t) need only the markings before the first failure. If just those can be
-    listed, the other figures are NaN, and the result's `missing` says why.
+    listed, the other figures are NaN, and the result's `missing` says why. A net with delays has
+    no R(t) or A(t) here.
 
     Args:
         net: a net with no fluid places.
@@ -114,12 +118,17 @@ def reliability(
     def figures(net: CompiledNet, throw: bool) -> Reliability:
         answer, undefined = solve(dependability.figures, net, (condition, times), max_states, throw)
         message = f"up: {up!r} is not a number in some reachable marking"
-        return finish(fail_if(answer, undefined, message, throw=throw, error=ModelError), throw)
+        answer = finish(fail_if(answer, undefined, message, throw=throw, error=ModelError), throw)
+        if times is not None and (reason := _without_transient(net.wiring)):
+            return with_gap(answer, dependability.CURVES, np.ones(1, bool), [reason])
+        return answer
 
     stopped = dependability.stopped_at_failure(whole, condition)
     after_failure = [*LONG_RUN_FIGURES, *([] if times is None else ["point_availability"])]
     try:
         graph = reachability.static_graph(whole, limit, is_traced((whole, times)))
+        if graph is not None and net.wiring.delayed:
+            return figures(whole, throw)  # Clocks may overlap only after the first failure.
     except AnalysisError as refusal:
         try:
             return with_gap(
@@ -134,6 +143,15 @@ def reliability(
     answer = replace(first, **{name: getattr(rest, name) for name in after_failure})
     reason = "the net is unbounded, or has more markings than max_states sets room aside for"
     return with_gap(answer, after_failure, jnp.isnan(rest.availability)[None], [reason])
+
+
+def _without_transient(wiring: Wiring) -> str | None:
+    for index in wiring.delayed:
+        return (
+            f"transition {wiring.names.transitions[index]!r} has a delay, for which the exact "
+            "engine knows only the long run; use simulation (pj.sim, --engine sim)"
+        )
+    return None
 
 
 def _means(net: CompiledNet, times: Any, max_states: int | None, throw: bool) -> ExactResult:

@@ -6,7 +6,7 @@ covers every value they may take, or, where that is too large, one that is built
 
 import dataclasses
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool
 
 from petrijax.errors import AnalysisError, ModelError, is_traced, listing
 from petrijax.exact.callbacks import on_host
+from petrijax.exact.regenerative import clocks
 from petrijax.model import CompiledNet, Wiring, check_kinds
 from petrijax.model.expressions import Call, Expression, Number, names_in
 from petrijax.statespace import Graph, Markings, default_limit, explore
@@ -24,7 +25,9 @@ RUN_TIME_STATES = 10_000
 
 def limit_for(net: CompiledNet, max_states: int | None) -> int:
     """The most markings to explore, once the net is known to have a Markov chain."""
-    check_kinds(net.wiring, ("rate", "hazard", "weight", "variable arcs"), "the exact engine")
+    check_kinds(
+        net.wiring, ("rate", "hazard", "weight", "delay", "variable arcs"), "the exact engine"
+    )
     if net.names.levels:
         raise AnalysisError(
             f"a net with fluid places ({listing(net.names.levels)}) has no Markov chain to solve; "
@@ -41,12 +44,13 @@ def limit_for(net: CompiledNet, max_states: int | None) -> int:
 def reachable_graph(net: CompiledNet, limit: int, *, for_derivatives: bool = False) -> Graph:
     """The graph of a net with concrete values.
 
-    A derivative at a rate or parameter of zero also needs the markings that a tiny value opens.
+    A derivative at a rate, delay or parameter of zero also needs the markings that it opens.
     """
     wiring = net.wiring
-    exact = tuple(np.sign(np.asarray(net.rates))), _shaping_params(net)
-    nudged = tuple(tuple(value or 1e-30 for value in values) for values in exact)
-    initial = tuple(np.asarray(net.marking).tolist())
+    rates, params = np.asarray(net.rates), _shaping_params(net)
+    exact = tuple(np.where(rates == np.inf, rates, np.sign(rates))), params
+    nudged = (1.0,) * len(rates), tuple(value or 1e-30 for value in params)
+    initial = _initial(net, net)
     if for_derivatives and nudged != exact:
         try:
             return _explore_values(wiring, initial, (exact, nudged), limit)
@@ -60,8 +64,7 @@ def static_graph(net: CompiledNet, limit: int, for_derivatives: bool = True) -> 
     values = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, net)
     if not is_traced(values):
         return reachable_graph(values, limit, for_derivatives=for_derivatives)
-    initial = tuple(np.asarray(net.marking).tolist())
-    return _explore_cover(net.wiring, initial, _shaping_params(values), limit)
+    return _explore_cover(net.wiring, _initial(net, values), _shaping_params(values), limit)
 
 
 def run_time_graph(net: CompiledNet, room: int, throw: bool) -> tuple[Graph, Bool[Array, ""]]:
@@ -85,6 +88,20 @@ def run_time_graph(net: CompiledNet, room: int, throw: bool) -> tuple[Graph, Boo
     return on_host(build, (like, np.False_), jax.lax.stop_gradient(net), throw=throw)
 
 
+class _Initial(NamedTuple):
+    """A cache key for the initial marking, and for whether each delay may run several clocks."""
+
+    marking: tuple[int, ...]
+    servers: tuple[float, ...]
+
+
+def _initial(net: CompiledNet, values: CompiledNet) -> _Initial:
+    servers = np.ones(len(net.wiring.rules))
+    if net.wiring.delayed and not is_traced(values.servers):
+        servers = np.minimum(np.asarray(values.servers), 2)
+    return _Initial(tuple(np.asarray(net.marking).tolist()), tuple(servers))
+
+
 def _shaping_params(net: CompiledNet) -> tuple[float | None, ...]:
     """The parameters as a cache key: 1 where they cannot shape the graph, None where traced."""
     read = names_in(*(part for rule in net.wiring.rules for part in (rule.guard, rule.law)))
@@ -95,19 +112,19 @@ def _shaping_params(net: CompiledNet) -> tuple[float | None, ...]:
 
 
 @lru_cache(maxsize=2)
-def _explore_values(wiring: Wiring, initial: tuple[int, ...], values: Any, limit: int) -> Graph:
+def _explore_values(wiring: Wiring, initial: _Initial, values: Any, limit: int) -> Graph:
     """The markings reached under any of `values`, which are pairs of rates and parameters."""
     nets = [_host_net(wiring, initial, rates, params) for rates, params in values]
 
     def moves(markings: Markings) -> Bool[np.ndarray, "transitions markings"]:
-        return np.any([net.at(markings).intensities() > 0 for net in nets], axis=0)
+        return np.any([clocks.moves(net.at(markings)) for net in nets], axis=0)
 
-    return explore(wiring, np.array(initial, np.int64), moves, limit)
+    return explore(wiring, np.array(initial.marking, np.int64), moves, limit)
 
 
 @lru_cache(maxsize=2)
 def _explore_cover(
-    wiring: Wiring, initial: tuple[int, ...], params: tuple[float | None, ...], limit: int
+    wiring: Wiring, initial: _Initial, params: tuple[float | None, ...], limit: int
 ) -> Graph | None:
     """The markings reached under any rates and unknown parameters, if they are few enough."""
     unknown = {name for name, value in zip(wiring.parameters, params, strict=True) if value is None}
@@ -117,6 +134,7 @@ def _explore_cover(
     net = _host_net(loose, initial, [1] * len(rules), [value or 0 for value in params])
     # Only a transition that is sure to be enabled is sure to pre-empt those below it.
     sure = [rules[i] for i in wiring.immediate if rules[i].guard == wiring.rules[i].guard]
+    is_sure = np.array([rules[i].guard == wiring.rules[i].guard for i in wiring.delayed], bool)
 
     def moves(markings: Markings) -> Bool[np.ndarray, "transitions markings"]:
         state = net.at(markings)
@@ -127,10 +145,12 @@ def _explore_cover(
                 may_fire[rule.position] &= ~state.has_invalid_arc(rule)
             if rule.law:
                 may_fire[rule.position] &= state.holds(rule.law)
+        if wiring.delayed:
+            may_fire &= (clocks.running(state)[is_sure].sum(axis=0) < 2) | state.vanishing()
         return may_fire
 
     try:
-        return explore(loose, np.array(initial, np.int64), moves, limit)
+        return explore(loose, np.array(initial.marking, np.int64), moves, limit)
     except AnalysisError:
         return None
 
@@ -149,6 +169,6 @@ def _loosen(expression: Expression | None, unknown: set[str]) -> Expression | No
     return Number(1.0)
 
 
-def _host_net(wiring: Wiring, initial: Any, rates: Any, params: Any) -> CompiledNet:
-    arrays: Any = map(np.array, [rates, [1] * len(rates), initial, [], [], []])
+def _host_net(wiring: Wiring, initial: _Initial, rates: Any, params: Any) -> CompiledNet:
+    arrays: Any = map(np.array, [rates, initial.servers, initial.marking, [], [], []])
     return CompiledNet(wiring, tuple(params), *arrays).on_host()

@@ -6,7 +6,7 @@ time: the shift-and-invert approximation of van den Eshof and Hochbruck (2006). 
 are passed through within each step.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -48,14 +48,17 @@ class Step:
         self.time_before, self.time_after = time_before, time_after
 
     def push(self, p: Vector, source: Vector | None = None) -> tuple[Vector, Vector]:
-        """p S, with `source` added on the way, and that before vanishing states are emptied."""
+        """p S, with `source` added on the way, and that before vanishing states are emptied.
+
+        `p` may have a column for each of several distributions.
+        """
         moved = p if self.move_t is None else self.move_t @ p
         if source is not None:
             moved = moved + source
         if self.solver is None:
             return moved, moved
         moved = self.solver.solve(moved)
-        return moved * self.timed, moved
+        return (moved.T * self.timed).T, moved
 
     def spent(self, p: Vector, moved: Vector) -> Vector:
         """The time for which the step exposes each state to its rates."""
@@ -76,7 +79,9 @@ class Series(NamedTuple):
     rate: float | None = None
 
     def weights(self, offsets: Times, order: int = 0) -> Weights:
-        """Of the terms in exp(tQ) at each time; for an `order` of −1, in its integral from 0."""
+        """Of the terms in exp(tQ) at each time, its derivative (`order` 1) or integral (−1)."""
+        if self.rate == 0:
+            return offsets[:, None] if order < 0 else np.full((len(offsets), 1), 1.0 - order)
         if self.rate is None:
             return self._chebyshev(offsets[:, None], order)
         mean = self.rate * np.append(offsets, self.span)[:, None]
@@ -87,6 +92,8 @@ class Series(NamedTuple):
         chances = chances[:-1] / chances[:-1].sum(1, keepdims=True)
         if order < 0:
             chances = np.cumsum(chances[:, :0:-1], axis=1)[:, ::-1] / self.rate
+        elif order > 0:
+            chances = -self.rate * np.diff(chances, prepend=0)
         return chances[:, :count]
 
     def _chebyshev(self, offsets: Float[np.ndarray, "times 1"], order: int) -> Weights:
@@ -97,7 +104,7 @@ class Series(NamedTuple):
         values = (np.expm1 if order < 0 else np.exp)(offsets * exponent) * exponent**order
         weights = dct(values)[:, :TERMS] / nodes
         # At z = 1 every term is 1: this makes the series keep mass exactly.
-        weights[:, 0] = (offsets[:, 0] if order < 0 else 1) - weights[:, 1:].sum(axis=1)
+        weights[:, 0] = (offsets[:, 0] if order < 0 else 1 - order) - weights[:, 1:].sum(axis=1)
         return weights
 
 
@@ -137,14 +144,27 @@ class Segment(NamedTuple):
     def run(self, p: Vector, sources: Iterator[Vector] | None = None) -> tuple[Path, Vector]:
         """The outputs, and for each the size of its last terms, which bounds its error."""
         terms, count = self.terms(p, sources), self.weights.shape[1]
-        outputs = np.zeros((len(self.weights), len(p)))
+        outputs = np.zeros((len(self.weights), p.size))
         # Terms are summed by matrix products, in blocks of about 32 MB.
-        width = int(np.clip(2**22 // len(p), 4, 256))
+        width = int(np.clip(2**22 // p.size, 4, 256))
         for start in range(0, count, width):
             block = np.array([term for term, _ in islice(terms, width)])
-            outputs += self.weights[:, start : start + width] @ block
+            outputs += self.weights[:, start : start + width] @ block.reshape(len(block), -1)
         last = np.abs(self.weights[:, -4:]).max(axis=1) * np.abs(block[-4:]).sum(axis=1).max()
-        return outputs, last
+        return outputs.reshape(-1, *p.shape), last
+
+    def pull(self, values: Path, visit: Callable[[Vector], None] | None = None) -> Vector:
+        """The transpose of `run`. `visit` is given the value of each step's source, last first."""
+        value, later = np.zeros((2, values.shape[1]))
+        for k in reversed(range(self.weights.shape[1])):
+            a, b, _ = self.recurrence(k)
+            pulled, worth = self.series.step.pull(a * value)
+            if visit:
+                visit(worth)
+            if self.series.rate is None:
+                pulled = pulled + b * value + self.recurrence(k + 1)[2] * later
+            value, later = self.weights[:, k] @ values + pulled, value
+        return value
 
 
 # Segments in the order of time, each with the distribution at its start.
@@ -154,14 +174,12 @@ Tape = Sequence[tuple[Segment, Vector]]
 def adjoint(tape: Tape, source: Edges, target: Edges, values: Path) -> tuple[EdgeValues, Vector]:
     """The gradient of sum(values * answer) in each edge's rate, and in the first distribution."""
     by_edge, value = np.zeros(len(source)), np.zeros(values.shape[1])
+    exposures: list[Vector] = []
+
+    def visit(worth: Vector) -> None:
+        by_edge[:] += exposures.pop()[source] * (worth[target] - worth[source])
+
     for segment, start in reversed(tape):
-        exposures = list(segment.exposures(start))
-        ends = np.vstack([values[segment.rows], value])
-        value, later = np.zeros(len(start)), np.zeros(len(start))
-        for k in reversed(range(len(exposures))):
-            a, b, _ = segment.recurrence(k)
-            pulled, worth = segment.series.step.pull(a * value)
-            by_edge += exposures.pop()[source] * (worth[target] - worth[source])
-            pulled = pulled + b * value + segment.recurrence(k + 1)[2] * later
-            value, later = segment.weights[:, k] @ ends + pulled, value
+        exposures.extend(segment.exposures(start))
+        value = segment.pull(np.vstack([values[segment.rows], value]), visit)
     return by_edge, value

@@ -12,6 +12,7 @@ from petrijax.errors import AnalysisError, fail_if, is_traced
 from petrijax.exact import reachability
 from petrijax.exact.faults import Fault, refuse
 from petrijax.exact.process import MarkingProcess
+from petrijax.exact.regenerative.process import RegenerativeProcess
 from petrijax.model import CompiledNet
 from petrijax.statespace import Graph
 from petrijax.support.progress import progress
@@ -41,12 +42,17 @@ def solve(
     return refuse(answer, faults, throw), flags
 
 
+def process_of(net: CompiledNet, graph: Graph, throw: bool) -> MarkingProcess:
+    return (RegenerativeProcess if net.wiring.delayed else MarkingProcess)(net, graph, throw)
+
+
 def _solve_concrete(
     question: Question, net: CompiledNet, args: Any, limit: int, throw: bool
 ) -> Any:
     graph = reachability.reachable_graph(net, limit)
     with progress(f"Solving a chain of {graph.markings.shape[1]:,} markings"):
-        process = MarkingProcess(net, graph, throw)
+        process = process_of(net, graph, throw)
+        refuse(None, process.faults, throw)
         answer, flags = question(process, *args)
     return refuse(answer, process.faults, throw), flags
 
@@ -59,7 +65,7 @@ def _solve_traced(
     if known is None:
         known, fitted = reachability.run_time_graph(net, room, throw)
     # XLA would take seconds to fold a large graph into constants.
-    process = MarkingProcess(net, jax.lax.optimization_barrier(known), throw)
+    process = process_of(net, jax.lax.optimization_barrier(known), throw)
     # With throw=False a wrong parameter arrives as NaN, which a guard would just read as false.
     failed = ~jnp.array(fitted) | jnp.isnan(jnp.array(net.params)).any()
     return fail_if(question(process, *args), failed, "", throw=False), process.faults

@@ -3,7 +3,7 @@
 Time is cut into segments, each covered by uniformisation or by a Chebyshev series, as is cheaper.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +11,8 @@ from jaxtyping import Bool, Int
 from scipy.sparse import csr_array, diags_array
 
 from petrijax.errors import AnalysisError
-from petrijax.exact import series
-from petrijax.exact.linear import Vector, factor, outflow
+from petrijax.exact import linear, series
+from petrijax.exact.linear import Solver, Vector, outflow
 from petrijax.exact.series import (
     LONGEST,
     SHORTEST,
@@ -41,14 +41,20 @@ class Evolution:
     """
 
     def __init__(
-        self, rates: csr_array, timed: Bool[np.ndarray, " states"], accumulates: bool = False
+        self,
+        rates: csr_array,
+        timed: Bool[np.ndarray, " states"],
+        accumulates: bool = False,
+        factor: Callable[[csr_array, Vector], Solver] = linear.factor,
     ) -> None:
-        self.rates, self.timed, self.accumulates = rates, timed, accumulates
+        self.rates, self.timed, self.accumulates, self.factor = rates, timed, accumulates, factor
         self.outflow = outflow(rates)
         # Even where nothing moves, integrals and derivatives need a chance of one jump.
         self.fastest = self.outflow[timed].max(initial=1e-100)
         # An implicit segment costs about as much as this many explicit jumps.
         self.break_even = np.clip(2 * len(timed), 300, 20_000)
+        # A segment whose terms the adjoint keeps is no longer than this.
+        self.most_jumps = np.clip(TAPE / len(timed) / 4, 8, MOST_JUMPS)
 
     def path(self, p: Vector, times: Times) -> Path:
         """The distribution at each time."""
@@ -73,19 +79,24 @@ class Evolution:
     ) -> tuple[EdgeValues, Vector, Times]:
         """The gradient of sum(values * path) in each edge's rate, the start and times."""
         tape, by_time = [], np.zeros(len(times))
-        most_jumps = np.clip(TAPE / len(p) / 4, 8, MOST_JUMPS)
-        for segment, start, outputs in self._segments(p, times, most_jumps):
+        for segment, start, outputs in self._segments(p, times, self.most_jumps):
             tape.append((segment, start))
             for row, velocity in self._velocities(segment, outputs, len(times)):
                 by_time[row % len(times)] += values[row] @ velocity
         return *series.adjoint(tape, source, target, values), by_time
+
+    @cached_property
+    def passage(self) -> Solver:
+        """The system that passes mass on through the vanishing states."""
+        immediate = csr_array(diags_array(1.0 - self.timed) @ self.rates)
+        return self.factor(immediate, self.timed.astype(float))
 
     def explicit(self, span: float) -> Series:
         return Series(self._jump, span, self.fastest)
 
     def implicit(self, span: float) -> Series:
         h = span / LONGEST
-        solver = factor(self.rates * h, self.timed.astype(float))
+        solver = self.factor(self.rates * h, self.timed.astype(float))
         return Series(Step(self.timed, None, solver, 0.0, h), span)
 
     def _segments(
@@ -147,6 +158,4 @@ class Evolution:
         move = csr_array(diags_array(timed / rate) @ self.rates + stay)
         if timed.all():
             return Step(timed, move, None, 1 / rate, 0.0)
-        immediate = csr_array(diags_array(1.0 - timed) @ self.rates)
-        solver = factor(immediate, timed.astype(float))
-        return Step(timed, move, solver, 1 / rate, 1.0 - timed)
+        return Step(timed, move, self.passage, 1 / rate, 1.0 - timed)

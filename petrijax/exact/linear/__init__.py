@@ -1,6 +1,6 @@
 """Linear systems of Markov chains, solved on the host with NumPy and SciPy."""
 
-from petrijax.exact.linear.choice import factor
+from petrijax.exact.linear.choice import factor, factor_for_many
 from petrijax.exact.linear.gth import censor
 from petrijax.exact.linear.system import (
     Solver,
@@ -10,6 +10,7 @@ from petrijax.exact.linear.system import (
     reachable,
     restrict,
     sources,
+    without_loops,
 )
 
 __all__ = [
@@ -17,9 +18,11 @@ __all__ = [
     "Vector",
     "censor",
     "factor",
+    "factor_for_many",
     "keep_entries",
     "outflow",
     "reachable",
     "restrict",
     "sources",
+    "without_loops",
 ]

@@ -41,6 +41,8 @@ class BiCGSTAB:
         self.solved: list[deque[tuple[Vector, Vector]]] = [deque(maxlen=4), deque(maxlen=4)]
 
     def solve(self, b: Vector, transpose: bool = False) -> Vector:
+        if b.ndim > 1:
+            return np.column_stack([self.solve(column) for column in b.T])
         if not b.any():
             return np.zeros_like(b)
         if transpose:

@@ -30,6 +30,11 @@ def factor(rates: csr_array, exits: Vector) -> Solver:
     return _WithFallback(rates, exits)
 
 
+def factor_for_many(rates: csr_array, exits: Vector) -> Solver:
+    """`factor`, for hundreds of right-hand sides, which repay a longer elimination."""
+    return _direct(rates, exits) if len(exits) <= 12_000 else factor(rates, exits)
+
+
 def _direct(rates: csr_array, exits: Vector) -> Solver:
     """Eliminate sparsely while that is cheaper than a dense matrix.
 

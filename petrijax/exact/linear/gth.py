@@ -96,7 +96,7 @@ class SchurComplement:
     def _occupancy(self, b: Vector, solve: Callable[[Vector], Vector]) -> Vector:
         y, own = np.empty_like(b), b[self.gone]
         y[self.kept] = rest = solve(b[self.kept] + self.onward_t @ own)
-        y[self.gone] = self.stay * (own + self.inward_t @ rest)
+        y[self.gone] = (self.stay * (own + self.inward_t @ rest).T).T
         return y
 
 

@@ -20,7 +20,10 @@ class Solver(Protocol):
     """A system made ready for any number of right-hand sides."""
 
     def solve(self, b: Vector, transpose: bool = False) -> Vector:
-        """The y with y A = b, or with A y = b if `transpose`."""
+        """The y with y A = b, or with A y = b if `transpose`.
+
+        Without `transpose`, `b` may have a column for each of several masses.
+        """
 
     def solve_positive(self, b: Vector, rough: bool = False) -> Vector:
         """`solve` for a b with no negative entry, accurate however rare the exits are.
