@@ -35,6 +35,8 @@ class ContinuousNet(ode.System):
     stays_empty: Bool[Array, " places"] | None = None
     # Whether a solve must first let the immediate transitions fire, which takes a solve of its own.
     may_start_vanishing: bool = eqx.field(static=True, default=True)
+    # Whether only the limit is wanted, which lets immediate transitions be less stiff.
+    is_steady: bool = eqx.field(static=True, default=False, kw_only=True)
     most_steps: Any = np.inf  # a search that tries many speeds gives up sooner on each
 
     @property
@@ -65,7 +67,9 @@ class ContinuousNet(ode.System):
         flows = self.timed_flows(y)
         if not self.net.wiring.immediate:
             return flows
-        return flows.at[conflicts(self.net.wiring).transitions].set(share(self.net, y, flows).flows)
+        return flows.at[conflicts(self.net.wiring).transitions].set(
+            share(self.net, y, flows, is_steady=self.is_steady).flows
+        )
 
     def timed_flows(self, y: Marking) -> Float[Array, " transitions"]:
         """The flows, with 0 for the immediate transitions."""
@@ -111,7 +115,7 @@ class ContinuousNet(ode.System):
         # Hazards and guards bring the oscillations and narrow basins that a rough path could miss.
         is_tame = not any(rule.law or rule.guard for rule in self.net.wiring.rules)
         marking = self.tangible(marking)
-        system = self._starting_from(marking)
+        system = replace(self._starting_from(marking), is_steady=True)
         if endless := tuple(np.flatnonzero(open_counters(self.net.wiring)).tolist()):
             return counters.limit(system, endless, marking, known, rough_first=is_tame)
         return ode.limit(system, marking, rough_first=is_tame, known=known)
@@ -171,7 +175,7 @@ class ContinuousNet(ode.System):
         if not self.net.wiring.immediate:
             return jnp.zeros(0, bool)
         timed = self.timed_flows(y)
-        sharing = share(self.net, y, timed)
+        sharing = share(self.net, y, timed, is_steady=self.is_steady)
         is_unsolved = jnp.isnan(sharing.flows).any() & jnp.isfinite(timed).all()
         return jnp.concatenate([sharing.has_bad_weight, sharing.is_trapped, is_unsolved[None]])
 

@@ -9,6 +9,7 @@ finite rate, and a closing gate throttles its transition over a tiny part of its
 leaves every steady state as it is; the second shifts one by about `_gate_width()` tokens.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -31,13 +32,15 @@ _WIDTHS_A_RANK = 16
 _MOST_NEWTON_STEPS = 40  # each finds one more limit that binds, and a loop has few
 
 
-def _haste() -> float:
+def _haste(subnet: Conflicts, is_steady: bool) -> float:
     """How many times faster than the timed transitions waiting tokens are offered.
 
     A transient is off by its inverse just as a place runs empty, and by the square of that later.
-    A larger one would drown slow rates in the rounding errors of the Jacobian.
+    A larger one would drown slow rates in the rounding errors of the Jacobian. A limit feels only
+    the square, so it needs less; unless tokens wait in a loop, where their amount depends on it.
     """
-    return rounding() ** -0.4
+    haste = rounding() ** -0.4
+    return min(haste, 1e3) if is_steady and not subnet.closes_loop.any() else haste
 
 
 def _gate_width() -> float:
@@ -87,9 +90,14 @@ def terms_at(net: CompiledNet, marking: Float[Array, " places"]) -> Terms:
     return Terms(state.own_weights()[own], state.gates()[own], openings)
 
 
-@jax.jit  # so that it is traced once, though a solver calls it in many places
+# Under `jit` it is traced once, though a solver calls it in many places.
+@partial(jax.jit, static_argnames="is_steady")
 def share(
-    net: CompiledNet, marking: Float[Array, " places"], timed: Float[Array, " transitions"]
+    net: CompiledNet,
+    marking: Float[Array, " places"],
+    timed: Float[Array, " transitions"],
+    *,
+    is_steady: bool,
 ) -> Sharing:
     """What the immediate transitions do in `marking`, beside the flows of the `timed` ones."""
     subnet, terms = conflicts(net.wiring), terms_at(net, marking)
@@ -98,7 +106,9 @@ def share(
     # A place that never holds tokens needs no haste, which would only make the equation stiff.
     # Its rounding errors need only fade faster than anything else does.
     is_always_empty = (subnet.always_drains & (weights > 0)[None, :]).any(axis=1)
-    waiting = jnp.where(is_always_empty, 4, _haste()) * pace * marking[subnet.consumed]
+    waiting = (
+        jnp.where(is_always_empty, 4, _haste(subnet, is_steady)) * pace * marking[subnet.consumed]
+    )
     inflow = jnp.asarray(net.wiring.incidence[subnet.consumed], float) @ timed
     # A hazard that overdraws a place must be found out, not made up for by a backward flow.
     supply = waiting + jnp.where(inflow < -jnp.abs(waiting), -jnp.abs(waiting), inflow)

@@ -15,7 +15,9 @@ from petrijax.support.arithmetic import in_full_precision
 
 Square = Float[Array, "n n"]
 
-_MOST_ELIMINATED = 24  # rows; beyond it LAPACK is quicker even a matrix at a time
+# Rows; beyond it LAPACK is used, a matrix at a time. Under `vmap` the two are level at 8 rows, and
+# LAPACK is 1.8 times as quick at 16 and 3.6 times at 24. For one matrix they are about level.
+_MOST_ELIMINATED = 12
 
 
 def unbatched(function: Callable[[Square], Any]) -> Callable[[Square], Any]:
