@@ -10,7 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from petrijax.model import singularities
-from petrijax.model.expressions import Call, Expression, Name, Number, names_in, plain_number, walk
+from petrijax.model.expressions import (
+    COMPARISONS,
+    Call,
+    Expression,
+    Name,
+    Number,
+    names_in,
+    plain_number,
+    rewrite,
+    walk,
+)
 
 Lookup = Callable[[Name | Call], Any]  # the value of a name, `DEADLOCK` or `TIME`
 
@@ -32,6 +42,7 @@ _NUMERIC = {
     "!=": "not_equal",
 }
 _NONLINEAR = ("*", "/", "**", "exp", "log", "sqrt")
+_JUMPS = (*COMPARISONS, "floor", "ceil")
 _MOST_FACTORS = 16  # a whole power up to it is a product, which is quicker and has no singularity
 
 
@@ -92,6 +103,8 @@ class Evaluator:
                 second = self.only_where(self.xp.logical_not(holds)).number(otherwise)
                 return self._apply("where", holds, first, second)
         op = expression.op
+        if op in _JUMPS and self.xp is not np:
+            expression = rewrite(expression, _with_true_quotient)  # type: ignore[assignment]
         args = [(self.holds if op in _LOGICAL else self.number)(arg) for arg in expression.args]
         operation = self._operation(expression)
         if op in _NONLINEAR and any(map(self._may_be_infinite, walk(expression))):
@@ -101,6 +114,8 @@ class Evaluator:
     def _operation(self, call: Call) -> Callable[..., Any]:
         """The function that a call applies to the values of its arguments."""
         match call:
+            case Call("true /"):
+                return _true_quotient
             case Call("**", (_, Number(power))) if power in range(_MOST_FACTORS + 1):
                 return lambda base, _: self._apply("power", base, plain_number(power))
             case Call("**" | "sqrt", (base, *_)) if self._reads_state(base):
@@ -146,6 +161,15 @@ class Evaluator:
             if all(type(arg) in (bool, int, float) for arg in args):
                 return getattr(np, function)(*args).item()
             return getattr(self.xp, function)(*args)
+
+
+def _with_true_quotient(part: Expression) -> Expression:
+    return Call("true /", part.args) if isinstance(part, Call) and part.op == "/" else part
+
+
+def _true_quotient(above: Any, below: Any) -> Any:
+    """XLA multiplies by the reciprocal of a constant, and so would round 49/49 down to 0."""
+    return above / jnp.where(jnp.isnan(above), above, below)
 
 
 def _is_condition(value: Any) -> bool:

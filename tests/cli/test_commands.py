@@ -8,7 +8,11 @@ from pathlib import Path
 import pytest
 
 DECAY = 'places = { A = 1, B = 0 }\ntransitions.go = { arcs = "A -> B", rate = 2 }'
-GROWTH = 'places = { Queue = 0 }\ntransitions.arrive = { arcs = "-> Queue", rate = 1 }'
+GROWTH = """
+places = { Queue = 0 }
+transitions.arrive = { arcs = "-> Queue", rate = 2 }
+transitions.serve = { arcs = "Queue ->", rate = 1, servers = 1 }
+"""
 
 
 def test_main_job(run):

@@ -69,3 +69,11 @@ def test_counters_are_the_filled_places_that_only_measures_read():
         reads = { arcs = "Input ->", hazard = "load", guard = "Guard > 0", inhibit = "Bar" }
     """).wiring
     assert [wiring.names.places[place] for place in wiring.counters] == ["Made", "Lost"]
+
+
+def test_compiled_quotients_round_as_they_do_on_the_host():
+    measures = {"batches": "floor(A/49)", "low": "A/10 <= 0.3", "by_name": "ceil(A/n)"}
+    net = pj.Net(parameters={"n": 75}, places={"A": 0}, measures=measures).compile()
+    markings = np.arange(1000)[None]
+    compiled = jax.jit(lambda markings: net.at(markings).measures())(markings)
+    np.testing.assert_array_equal(compiled, net.on_host().at(markings).measures())

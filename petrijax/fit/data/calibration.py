@@ -172,7 +172,10 @@ def params(
         )
     elif found.is_poor and not data.errors:
         advice += " If the observations are as noisy as that, say so with errors=."
-        doubts.append(found.warning("The fitted net is", "" if doubts else advice).rstrip())
+        if doubts:  # which give the cause
+            doubts[-1] = found.warning(f"{doubts[-1]} The fitted net is", "").rstrip()
+        else:
+            doubts.append(found.warning("The fitted net is", advice))
     for doubt in doubts:
         warn(doubt)
     if np.isnan(variance):
