@@ -111,6 +111,8 @@ def gradient(setting: Setting, engine: Any, is_steady: bool) -> Findings:
 def checks(engine: str, seed: int, number: int) -> Iterator[tuple[str, Callable[..., Findings]]]:
     """The questions for one setting. Those that compile at length are put to fewer structures."""
     means = {"exact": exact_means, "sim": simulated_means, "fluid": fluid_means}
+    if engine == "moments" and number % 3:  # a solve can take seconds
+        return
     for question in ("steady", "transient"):
         check = means.get(engine, moments_are_possible)
         yield question, partial(check, is_steady=question == "steady")

@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Callable
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 import petrijax as pj
@@ -51,16 +53,18 @@ class Comparison:
         return self.results["exact" if self.engine == "exact" else "simulation"]
 
     def solve(self, helper: Executor) -> None:
-        """The engines' steady states. Compiling uses one core, so `helper` takes the fluid one."""
+        """The engines' steady states. Compiling uses one core, so they are found side by side."""
         net = self.net
-        self.pending.append(helper.submit(self._attempt, "fluid", lambda: pj.fluid.steady(net)))
+        self.pending.append(helper.submit(self._attempt, "fluid", partial(pj.fluid.steady, net)))
         if self.engine == "exact":
             self.results["exact"] = pj.exact.steady(net, max_states=self.max_states)
             return
         self.max_states = self.max_states or _MOST_STATES
-        self._attempt("exact", lambda: pj.exact.steady(net, max_states=self.max_states))
+        chain = partial(pj.exact.steady, net, max_states=self.max_states)
         try:
-            self.results["simulation"] = pj.sim.steady(net, **self.keywords)
+            with ThreadPoolExecutor(1) as solver:
+                self.pending.append(solver.submit(self._attempt, "exact", chain))
+                self.results["simulation"] = jax.device_get(pj.sim.steady(net, **self.keywords))
         except AnalysisError as error:
             if self.results["exact"] is None:
                 raise AnalysisError(f"{error}. To fit a transient instead, give --times") from None
@@ -163,7 +167,7 @@ class Comparison:
 
     def _attempt(self, label: str, answer: Callable[[], Any], may_fail: bool = True) -> None:
         try:
-            self.results[label] = answer()
+            self.results[label] = jax.device_get(answer())  # each JAX operation on it would compile
         except AnalysisError as error:
             if not may_fail:
                 raise

@@ -16,7 +16,7 @@ from petrijax.moments.bounds import is_too_spread
 from petrijax.moments.branching import Firings
 from petrijax.moments.coordinates import coordinates
 from petrijax.moments.normal import Covariance, Normal
-from petrijax.moments.routing import routing
+from petrijax.moments.routing import is_gated, routing
 from petrijax.moments.shapes import may_come_and_go
 from petrijax.support.arithmetic import in_full_precision
 
@@ -25,6 +25,7 @@ State = Float[Array, " state"]  # the mean marking, then the upper triangle of t
 _OVERDRAWN = -1e-3  # tokens; far beyond the error of either solver
 # A spread so many times beyond the possible ends the solve, which would otherwise crawl on.
 _HOPELESS = 1000
+_STEP_WORK, _FEWEST_STEPS = 4e6, 5000  # most limits take some hundreds of steps
 
 
 class MomentEquation(ode.System):
@@ -41,6 +42,16 @@ class MomentEquation(ode.System):
     @property
     def directions(self) -> Float[np.ndarray, "state flows"]:
         return _directions(self.net.wiring)
+
+    @property
+    def accuracy(self) -> float:
+        """The mean of a gate is approximate, and has kinks that finer steps would crawl along."""
+        return 1e-8 if any(map(is_gated, self.net.wiring.rules)) else 0.0
+
+    @property
+    def step_limit(self) -> float:
+        """Some seconds' worth, as a step costs about the square of the state's length."""
+        return max(_STEP_WORK / len(self.directions) ** 2, _FEWEST_STEPS)
 
     @property
     def seeds(self) -> Bool[np.ndarray, " state"]:
@@ -116,6 +127,14 @@ class MomentEquation(ode.System):
         # A jump in a rate is also one in its covariances, by up to about the largest spread.
         spread = jax.lax.stop_gradient(jnp.abs(points[0, places:]).max(initial=0) ** 0.5)
         return found._replace(hidden=jnp.append(hidden, jnp.repeat(hidden, free) * (1 + spread)))
+
+    def paces(self, y: State) -> tuple[Array, Array]:
+        """The lowest and the highest rate of one server, among the transitions that have one."""
+        marking = jnp.maximum(self.unpack(y)[0].mean, self.net.wiring.pre.max(axis=1))
+        state = self.net.at(marking, continuous=True)
+        paces = state.rates() / jnp.minimum(state.degrees(), self.net.servers)
+        fastest = paces.max()
+        return jnp.where(paces > 0, paces, jnp.where(fastest > 0, fastest, 1)).min(), fastest
 
     @property
     def has_hazards(self) -> bool:

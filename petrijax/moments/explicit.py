@@ -38,7 +38,7 @@ def _settle(fixed: MomentEquation) -> ode.Outcome:
     def double(carry: tuple[ode.Outcome, Array, Array]) -> tuple[ode.Outcome, Array, Array]:
         before, steps, _ = carry
         # A slow transition may have moved nothing yet, so each span lasts as long as the slowest.
-        span = jnp.maximum(before.time, 1 / _paces(fixed, before.state)[0])
+        span = jnp.maximum(before.time, 1 / fixed.paces(before.state)[0])
         _, after = _solve(fixed, before.state, span[None])
         change = jnp.abs(after.state - before.state)
         is_still = jnp.all(change <= 100 * _tolerance() * (1 + jnp.abs(after.state)))
@@ -80,7 +80,7 @@ def _solve(
 ) -> tuple[Float[Array, "times state"], ode.Outcome]:
     """The states at sorted `times`, and how the solve ended."""
     span = jnp.where(times[-1] > 0, times[-1], 1)
-    fastest = _paces(*jax.lax.stop_gradient((equation, y0)))[1]
+    fastest = MomentEquation.paces(*jax.lax.stop_gradient((equation, y0)))[1]
     # No step can be much longer than the fastest transition's time, so give up at once.
     is_hopeless = ~(times[-1] * fastest < 4 * _MAX_STEPS)
     unit = jnp.where(is_hopeless, 0, times[-1])
@@ -162,15 +162,6 @@ class _Controller(diffrax.AbstractStepSizeController):
             t0, t1, start, end, args, error / allowed, order, state[0]
         )
         return *step, (inner, state[1] | equation.doubts(start)), result
-
-
-def _paces(equation: MomentEquation, y: State) -> tuple[Array, Array]:
-    """The lowest and the highest rate of one server, among the transitions that have one."""
-    marking = jnp.maximum(equation.unpack(y)[0].mean, equation.net.wiring.pre.max(axis=1))
-    state = equation.net.at(marking, continuous=True)
-    paces = state.rates() / jnp.minimum(state.degrees(), equation.net.servers)
-    fastest = paces.max()
-    return jnp.where(paces > 0, paces, jnp.where(fastest > 0, fastest, 1)).min(), fastest
 
 
 def _tolerance() -> float:

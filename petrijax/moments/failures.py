@@ -4,14 +4,17 @@ from functools import lru_cache
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from petrijax import ode
+from petrijax.errors import listing
 from petrijax.model import Wiring
 from petrijax.moments.equation import MomentEquation
-from petrijax.moments.routing import endless
+from petrijax.moments.routing import endless, is_gated
 
 _OTHERS = "use pj.exact or pj.sim (--engine exact or sim)"
+_AGES = 1e5  # times the slowest transition's time; a net settles in some tens or hundreds of those
 
 
 def flags(
@@ -102,6 +105,25 @@ def messages(wiring: Wiring, *, is_steady: bool, is_stiff: bool) -> list[str]:
             for name in wiring.names.measures
         ),
     ]
+
+
+def has_leaked(equation: MomentEquation, outcome: ode.Outcome) -> Bool[Array, ""]:
+    """Whether a limit came so late that only a normal tail, seeping past a gate, led there."""
+    wiring = equation.net.wiring
+    if not any(map(is_gated, wiring.rules)):
+        return jnp.array(False)
+    equation, y = jax.lax.stop_gradient((equation, outcome.state))
+    has_rate = np.array([rule.kind == "rate" for rule in wiring.rules]) & (equation.net.rates > 0)
+    slowest = jnp.where(has_rate, equation.net.rates, equation.paces(y)[0]).min()
+    return outcome.time * slowest > _AGES
+
+
+def leak_message(wiring: Wiring) -> str:
+    names = [repr(wiring.names.transitions[r.position]) for r in wiring.rules if is_gated(r)]
+    return (
+        "the moments settle only after ages, by tokens that seep past the inhibitors or guards of "
+        f"{listing(names)}. A normal distribution cannot tell whether any would; {_OTHERS}"
+    )
 
 
 def spread_messages(wiring: Wiring) -> list[str]:

@@ -40,6 +40,7 @@ _MOST_NAMED = 3  # places, each in a warning of its own
 class _Flags(NamedTuple):
     failed: Bool[Array, " failures"]
     is_too_spread: Bool[Array, " places"]
+    has_leaked: Any = False
 
 
 @with_finite_gradients
@@ -152,7 +153,9 @@ def _reported(
 ) -> MomentsResult:
     result = replace(result, _delayed=delayed_names(net.wiring))
     result = fail_if(result, flags.failed, messages, throw=throw)
-    return warn_if(result, flags.is_too_spread, failures.spread_messages(net.wiring), throw=throw)
+    doubts = jnp.append(flags.is_too_spread, flags.has_leaked & ~flags.failed.any())
+    texts = [*failures.spread_messages(net.wiring), failures.leak_message(net.wiring)]
+    return warn_if(result, doubts, texts, throw=throw)
 
 
 @jit_with_options
@@ -168,6 +171,7 @@ def _steady(
     # The explicit solver cannot tell whether a limit is isolated.
     remembers = outcome.on_continuum is not None and outcome.on_continuum | (not equation.is_stiff)
     results, flags = _read(equation, outcome.state[None], jnp.zeros(1), outcome, remembers)
+    flags = flags._replace(has_leaked=failures.has_leaked(equation, outcome))
     return jax.tree.map(lambda each: each[0], results), flags, outcome
 
 

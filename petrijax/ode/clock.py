@@ -46,6 +46,10 @@ class _Clocked(System):
         return block_diag(self.inner.directions, 1)
 
     @property
+    def accuracy(self) -> float:
+        return self.inner.accuracy
+
+    @property
     def amounts(self) -> Mask:
         return np.append(self.inner.amounts, False)
 

@@ -1,7 +1,7 @@
 """An equation dy/dt = directions @ flows(y), and its linearisation in reduced coordinates."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -31,9 +31,6 @@ class System(eqx.Module):
     Only `directions` and `flows` must be given.
     """
 
-    # Paths are followed no more closely than this. It suits a system that is itself approximate.
-    accuracy: ClassVar[float] = 0.0
-
     @property
     @abc.abstractmethod
     def directions(self) -> Float[np.ndarray, "state flows"]:
@@ -42,6 +39,11 @@ class System(eqx.Module):
     @abc.abstractmethod
     def flows(self, y: State) -> Flows:
         """The flows in the state `y`."""
+
+    @property
+    def accuracy(self) -> float:
+        """Paths are followed no more closely than this. It suits an approximate system."""
+        return 0.0
 
     @property
     def amounts(self) -> Mask:

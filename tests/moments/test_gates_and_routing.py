@@ -123,3 +123,16 @@ def test_what_is_not_covered_is_named(entries, message):
     net = pj.loads(f"places = {{ A = 3, B = 0 }}\ntransitions.{entries}")
     with pytest.raises(pj.AnalysisError, match=message):
         pj.moments.steady(net)
+
+
+def test_a_limit_that_only_the_normal_tail_leads_to_is_doubted():
+    """One token at most gets in, but neither place is known to hold no more than that."""
+    net = pj.loads("""
+    places = { Out = 4, Left = 0, Right = 0 }
+    [transitions]
+    enter = { arcs = "Out -> Left", guard = "Left + Right < 1", rate = 1 }
+    cross = { arcs = "Left -> Right", rate = 1 }
+    back = { arcs = "Right -> Left", rate = 1 }
+    """)
+    with pytest.warns(UserWarning, match="seep past the inhibitors or guards of 'enter'"):
+        pj.moments.steady(net)

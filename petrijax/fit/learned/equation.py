@@ -1,7 +1,7 @@
 """The learned continuous net as a differential equation."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -27,8 +27,6 @@ _TIMES_AT_ONCE = 32  # times are padded to a multiple of it, so that like grids 
 class LearnedNet(ode.System):
     """dm/dt = W x(m, θ). The `endless` places only count, for ever, and are left out of it."""
 
-    accuracy: ClassVar[float] = 1e-8
-
     net: CompiledNet
     law: FlowLaw
     shares: Shares
@@ -37,6 +35,10 @@ class LearnedNet(ode.System):
     @property
     def directions(self) -> Float[np.ndarray, "places transitions"]:
         return self.net.wiring.incidence * ~self._is_endless[:, None]
+
+    @property
+    def accuracy(self) -> float:
+        return 1e-8
 
     @property
     def start(self) -> Marking:

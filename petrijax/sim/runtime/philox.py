@@ -37,7 +37,12 @@ def as_key(key: Any) -> Array:
 
 
 def seed_from(key: Any) -> Seed:
-    return jax.random.bits(as_key(key), (2,), np.uint32)
+    return _seed(as_key(key))
+
+
+@jax.jit  # as one program, where JAX would compile six
+def _seed(key: Array) -> Seed:
+    return jax.random.bits(key, (2,), np.uint32)
 
 
 def philox(seed: Seed, x: Any, y: Any) -> Bits:
