@@ -47,13 +47,16 @@ def test_the_loop_is_one_native_function_with_fluid_places_too(tmp_path):
 
 
 def test_the_output_times_do_not_matter():
+    """Beyond its end the tent's falling side is negative, which must cancel no firing before."""
     net = pj.loads("""
-    places = { X = 0 }
+    places = { X = 0, Tent = 0 }
     fluid = { T = 0 }
     flows = { clock = { to = "T", rate = 1 } }
-    transitions = { dose = { arcs = "-> X", hazard = "0.1 + 10*exp(-(T - 100)^2)" } }
+    [transitions]
+    dose = { arcs = "-> X", hazard = "0.1 + 10*exp(-(T - 100)^2)" }
+    peak = { arcs = "-> Tent", hazard = "50*max(0, 1 - 10*abs(T - 30))" }
     """)
     for times in [200, 200, 200], [99, 101, 200]:
         estimate = pj.sim.transient(net, times, key=0, replicas=1024)
-        last = estimate.marking[-1, 0], estimate.stderr.marking[-1, 0]
-        assert abs(last[0] - COUNTS["X"]) < 4.5 * last[1]
+        errors = estimate.marking[-1] - np.array([COUNTS["X"], 5])
+        assert np.all(abs(errors) < 4.5 * estimate.stderr.marking[-1])

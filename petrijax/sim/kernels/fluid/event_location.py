@@ -81,9 +81,9 @@ class EventLocator:
         """
         starts, ends = self.distances(0 * latest), self.distances(latest)
         # Scaled so, all the distances that reach 0 fall at much the same rate.
-        scales = barrier(
-            [jnp.where(b <= 0, 1 / (b - a), np.nan) for a, b in zip(starts, ends, strict=True)]
-        )
+        scales = [jnp.where(b <= 0, 1 / (b - a), np.nan) for a, b in zip(starts, ends, strict=True)]
+        # Past an edge a hazard may turn negative, and so undo a firing that was due before it.
+        scales = barrier([*scales[:-1], jnp.where(ends[-1] <= 0, scales[-1], -1)])
 
         def overshoot(distances: Rows) -> PerReplica:
             return reduce(jnp.fmax, map(jnp.multiply, distances, scales))
