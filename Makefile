@@ -1,9 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+# Installs leave it to Python to compile the few modules that are used, and to keep them.
+unexport PYTHONDONTWRITEBYTECODE
 # The locked versions are Python 3.11's, and some have no wheels for the latest Pythons.
 IS_LOCKED := $(BIN)/python -V | grep -q ' 3\.11\.'
 
-.PHONY: demo test test-newest test-oldest bench soak notebooks lock
+.PHONY: demo test test-slow test-newest test-oldest bench soak notebooks lock
 
 demo: .venv/run.ok
 	$(BIN)/petrijax fit workshop --set k=5
@@ -12,7 +15,11 @@ test: .venv/dev.ok
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy || { ! $(IS_LOCKED) && echo "Going on, as unlocked libraries may change their types."; }
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+# The tests that take longest to compile, for which CI has no time.
+test-slow: .venv/dev.ok
+	$(PYTEST) -m slow
 
 # A short run of every engine on the newest Python and libraries. Without micromamba it takes
 # $(PYTHON), and NEWEST=python3.14 names another.
@@ -51,7 +58,7 @@ $(BIN)/pip:
 .venv/%.ok: pyproject.toml requirements.lock | $(BIN)/pip
 	if $(IS_LOCKED); then cat; else grep -E '^(ruff|mypy)=='; fi \
 		< requirements.lock > .venv/constraints
-	$(BIN)/pip install --quiet --constraint .venv/constraints --editable ".$(if $(filter run,$*),,[$*])"
+	$(BIN)/pip install --quiet --no-compile --constraint .venv/constraints --editable ".$(if $(filter run,$*),,[$*])"
 	touch $@
 
 lock:

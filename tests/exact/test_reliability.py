@@ -104,6 +104,7 @@ def test_a_counter_does_not_stop_it():
     assert (figures.availability, figures.mttf, figures.missing) == (pytest.approx(0.75), 1, {})
 
 
+@pytest.mark.slow
 def test_an_unbounded_net_still_has_its_time_to_failure():
     figures = pj.exact.reliability(counting(), "Made < 4", [0.0])
     assert (figures.mttf, *figures.reliability) == pytest.approx((8 / 3, 1))

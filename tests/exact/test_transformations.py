@@ -82,6 +82,7 @@ def test_a_traced_parameter_may_bound_the_net(bound):
     assert_allclose(slopes, [jax.grad(queue_mean)(0.5, cap) / 2 for cap in caps])
 
 
+@pytest.mark.slow
 def test_a_traced_guard_may_decide_what_pre_empts():
     net = pj.Net(
         parameters={"cap": 1},

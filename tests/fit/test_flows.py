@@ -117,6 +117,7 @@ def test_a_saved_fit_answers_as_before(fit, tmp_path):
     assert loaded.steady(parts=5).to_dict() == fit.steady(parts=5).to_dict()
 
 
+@pytest.mark.slow
 def test_a_net_that_starts_vanishing_stops_in_deadlocks_and_counts():
     tables = RACE.to_dict()
     del tables["places"]["Ticks"], tables["transitions"]["tick"]

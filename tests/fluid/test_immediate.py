@@ -92,6 +92,7 @@ def test_the_gradient_by_a_weight():
     assert jax.grad(mean_rework)(0.1) == pytest.approx(1 / 0.3)
 
 
+@pytest.mark.slow
 def test_a_vanishing_start_and_a_loop():
     result = pj.fluid.transient(LOOPS, [0, 1])
     assert_allclose(result.marking[0], [0, 0, 4, 0, 2, 3, 0, 2], atol=1e-6)

@@ -40,6 +40,7 @@ def test_gradients_match_finite_differences(speeds, directions):
         assert_allclose(jacobian @ direction, expected, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_net_that_starts_at_rest_still_has_gradients():
     times = jnp.array([0, 0.3, 1, 50])
     speeds = only(RATES, ab=1, ba=2)
@@ -49,6 +50,7 @@ def test_a_net_that_starts_at_rest_still_has_gradients():
     assert_allclose(transient[:, :2], np.outer(-np.expm1(-3 * times), steady[:2]), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_parameter_of_a_hazard_on_a_continuum():
     def left(contact):
         net = HAZARDS.with_params(contact=contact)

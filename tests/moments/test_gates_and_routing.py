@@ -76,6 +76,7 @@ def test_chains_loops_and_priorities_are_exact_in_a_linear_net():
     assert_allclose(result.throughput, exact.throughput, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_weights_that_read_the_marking_carry_its_noise():
     # Green is binomial, and the equations of Q's second moments are linear.
     chance, spread = 1 / 3, 5 * 1 / 3 * 2 / 3
@@ -100,6 +101,7 @@ def test_gates_follow_erlangs_loss_system(load):
         assert result.std[place] == pytest.approx((square - mean**2) ** 0.5, rel=0.3)
 
 
+@pytest.mark.slow
 def test_gradient_by_a_weight_in_a_loop():
     def spread(deep):
         return pj.moments.steady(ROUTED.with_params(start=1, deep=deep)).std["L"]
@@ -125,6 +127,7 @@ def test_what_is_not_covered_is_named(entries, message):
         pj.moments.steady(net)
 
 
+@pytest.mark.slow
 def test_a_limit_that_only_the_normal_tail_leads_to_is_doubted():
     """One token at most gets in, but neither place is known to hold no more than that."""
     net = pj.loads("""

@@ -61,6 +61,7 @@ def test_a_pulse_too_narrow_to_integrate_is_named(stiff):
         pj.moments.transient(CLOCKED.with_params(centre=1e5), [2e5], stiff=stiff)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_power_of_an_empty_place():
     # X has mean and variance t, so Y's mean grows at t^n + n (n - 1) t^(n - 1) / 2.
     net = pj.loads("""

@@ -45,6 +45,7 @@ def test_a_hundred_million_tokens_reach_the_fluid_limit():
     assert result["T5"] / 1e8 == pytest.approx(2 / 3, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_random_nets_beat_the_fluid_threefold():
     random, errors = np.random.default_rng(0), []
     wiring = random_net(0)  # one for all, which spares the compiler

@@ -34,6 +34,7 @@ def test_steady_gradient_for_hazards_weights_and_measures():
     assert_unbiased(samples, jax.jacrev(lambda v: quantities(pj.exact.steady(retries(v))))(VALUES))
 
 
+@pytest.mark.slow
 def test_transient_gradient_in_forward_mode():
     times = [0.7, 0]
 

@@ -58,6 +58,7 @@ def test_it_lowers_for_cuda_without_a_callback():
     assert "xla_cpu" not in module
 
 
+@pytest.mark.slow
 def test_two_processes_of_two_devices_give_the_same_estimate():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

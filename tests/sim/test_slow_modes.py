@@ -106,6 +106,7 @@ def test_a_count_that_stops_has_its_mean():
     assert jnp.isfinite(estimate.measures).all()
 
 
+@pytest.mark.slow
 def test_reliability_names_a_mode_of_long_lives():
     net = MODES.with_rates({"ac": 1e-7, "ca": 1e-9})
     with pytest.raises(pj.AnalysisError, match="'ac'"):
@@ -124,6 +125,7 @@ def test_reliability_names_a_mode_of_long_lives():
     assert "mttf" in pj.sim.reliability(crowded, "B == 0", key=0, warmup=1, horizon=1).missing
 
 
+@pytest.mark.slow
 def test_a_part_that_ages_by_a_clock_that_never_stops():
     net = pj.loads("""
     places = { Up = 1 }
