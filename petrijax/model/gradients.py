@@ -61,6 +61,11 @@ def _message(net: Net, parameter: str | None) -> str:
     steep = {owner: law for owner, law in laws.items() if law and _may_be_steep(law)}
     suspects = [owner for owner, law in steep.items() if parameter in names_in(law)] or list(steep)
     subject = f"the gradient by parameter {parameter!r}" if parameter else "the gradient"
+    if timely := wiring.readers_of_time:
+        return (
+            f"{subject} is not finite. Look in {listing(timely)} for a switch in time that falls "
+            "together with another, or for a root or a pole; or differentiate at other values"
+        )
     if not suspects:
         return (
             f"{subject} is not finite: the answer is too sensitive for floating-point numbers, or "
