@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.dtypes import canonicalize_dtype
 from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -21,7 +22,9 @@ def on_host(function: Callable[..., Any], like: Any, *args: Any, throw: bool) ->
     Without `throw`, an `AnalysisError` turns floats into NaN, and all else into zero.
     """
     leaves, structure = jax.tree.flatten(args)
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, jnp.result_type(x.dtype)), like)
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, canonicalize_dtype(x.dtype)), like
+    )
     wanted, result_structure = jax.tree.flatten(shapes)
     ranks = [jnp.ndim(leaf) for leaf in leaves]
 
@@ -79,6 +82,13 @@ def linear_map(
     )
 
 
+def first_derivatives_only() -> AnalysisError:
+    return AnalysisError(
+        "exact transients, R(t), A(t) and answers for nets with delays have first derivatives "
+        "only; for a Hessian, take differences of the gradient"
+    )
+
+
 def _apply(*args: Any, forward: Callable[..., Any], **_: Any) -> Any:
     return forward(*args)
 
@@ -98,10 +108,7 @@ def _transpose(cotangents: Any, *args: Any, forward: Any, backward: Any, fixed: 
 
 def _jvp(args: Any, tangents: Any, *, fixed: int, **functions: Any) -> Any:
     if not all(isinstance(each, ad.Zero) for each in tangents[:fixed]):
-        raise AnalysisError(
-            "exact transients, R(t), A(t) and answers for nets with delays have first derivatives "
-            "only; for a Hessian, take differences of the gradient"
-        )
+        raise first_derivatives_only()
     changes = map(ad.instantiate_zeros, tangents[fixed:])
     apply = partial(_linear_p.bind, *args[:fixed], fixed=fixed, **functions)
     return apply(*args[fixed:]), apply(*changes)

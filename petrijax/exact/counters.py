@@ -5,6 +5,7 @@ from functools import cached_property, lru_cache
 from itertools import compress
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse import csgraph, csr_array
@@ -128,7 +129,7 @@ def measures_with_counts(
     `marking` has the true means. That is enough for a measure in which finite counts are only
     scaled and added; others are NaN.
     """
-    wiring, xp = net.wiring, net.at(net.marking).xp
+    wiring, xp = net.wiring, np if net.is_on_host else jnp
     dropped = set(compress(wiring.names.places, is_dropped))
     gains = net.at(xp.where(xp.isinf(marking), 0, marking - net.marking).T)
     parts = (_linear_part(measure, dropped, wiring) for measure in wiring.measures)

@@ -5,16 +5,17 @@ from typing import Any
 
 from jaxtyping import Array, Bool
 
-from petrijax.exact.distributions import evolve, pass_vanishing
+from petrijax.exact.distributions import pass_vanishing
 from petrijax.exact.process import MarkingProcess
-from petrijax.exact.traced import Times
+from petrijax.exact.traced import Mask, Times
 from petrijax.model import CompiledNet
 from petrijax.model.expressions import Call, Expression
 from petrijax.model.firing import enabling
-from petrijax.results import Reliability
+from petrijax.results import LONG_RUN_FIGURES, Reliability
 from petrijax.support.arithmetic import mean_time
 
 CURVES = ("reliability", "point_availability")
+SCALARS = (*LONG_RUN_FIGURES, "mttf")
 
 
 def figures(
@@ -24,34 +25,36 @@ def figures(
 
     Each small quantity is summed on its own, never found as a difference from 1.
     """
-    ctmc, xp = process.ctmc, process.xp
-    value = process.values(lambda state: state.value(condition))
-    up, down = ctmc.timed & (value != 0), ctmc.timed & (value == 0)
+    xp, value = process.xp, process.values(lambda state: state.value(condition))
+    up, down = process.timed & (value != 0), process.timed & (value == 0)
+    # What the process does not give is zero here, and is marked as missing afterwards.
+    found: dict[str, Any] = dict.fromkeys(SCALARS, xp.zeros(()))
+    if not process.net.wiring.readers_of_time:
+        found = _long_run(process, up, down)
+    if times is not None and process.net.wiring.delayed:
+        found |= dict.fromkeys(CURVES, xp.zeros_like(times))
+    elif times is not None:
+        for name, ends in zip(CURVES, (down, down & False), strict=True):
+            found[name] = _share(xp, process.absorbed(times, ends), up, down)
+    answer = Reliability(times=times, engine="exact", **found)
+    return answer, (xp.isnan(value) & process.counted).any()
 
+
+def _long_run(process: MarkingProcess, up: Mask, down: Mask) -> dict[str, Any]:
     long_run = process.long_run()
     available, unavailable = long_run[0] @ up, long_run[0] @ down
-    failures = pass_vanishing(ctmc, process.inflow(long_run * up))[0] @ down
+    failures = pass_vanishing(process.ctmc, process.inflow(long_run * up))[0] @ down
     # Let each failure cost a time of 1, and then restart the net. By the renewal-reward theorem,
     # the long-run times up and down are then in the ratio of the MTTF to 1.
     renewed = process.long_run(down)[0]
-    curves: dict[str, Any] = {}
-    if times is not None and process.net.wiring.delayed:
-        curves = dict.fromkeys(CURVES, xp.zeros_like(times))  # to be marked as missing
-    elif times is not None:
-        curves["reliability"] = _share(xp, evolve(ctmc.only_from(~down), times), up, down)
-        curves["point_availability"] = _share(xp, evolve(ctmc, times), up, down)
-    answer = Reliability(
-        availability=available,
-        unavailability=unavailable,
-        mttf=mean_time(renewed @ up, renewed @ down),
-        mut=mean_time(available, failures),
-        mdt=mean_time(unavailable, failures),
-        mtbf=mean_time(xp.ones_like(failures), failures),
-        times=times,
-        engine="exact",
-        **curves,
-    )
-    return answer, (xp.isnan(value) & process.counted).any()
+    return {
+        "availability": available,
+        "unavailability": unavailable,
+        "mttf": mean_time(renewed @ up, renewed @ down),
+        "mut": mean_time(available, failures),
+        "mdt": mean_time(unavailable, failures),
+        "mtbf": mean_time(process.xp.ones_like(failures), failures),
+    }
 
 
 def stopped_at_failure(net: CompiledNet, is_up: Expression) -> CompiledNet:

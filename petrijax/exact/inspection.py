@@ -12,8 +12,8 @@ from petrijax.exact.ctmc import CTMC
 from petrijax.exact.faults import INVALID_LAW, TIMELESS, refuse
 from petrijax.exact.linear import censor
 from petrijax.exact.process import MarkingProcess
-from petrijax.exact.solving import process_of
-from petrijax.model import Net, State
+from petrijax.exact.solving import process_of, without_measures
+from petrijax.model import Net, State, check_kinds
 from petrijax.support.tables import Table
 
 
@@ -156,7 +156,8 @@ def chain(net: Net, *, max_states: int | None = None) -> Chain:
             "pj.exact.chain cannot be traced by jit, vmap or grad; "
             "pj.exact.steady(net).probabilities can"
         )
-    compiled = net.compile().on_host()
+    compiled = without_measures(net.compile().on_host())
+    check_kinds(compiled.wiring, ("rate", "hazard", "weight", "delay", "variable arcs"), "a chain")
     found = reachability.reachable_graph(compiled, reachability.limit_for(compiled, max_states))
     process = process_of(compiled, found, True)
     # Any other fault cuts the search short, so that even the graph would mislead.

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.errors import AnalysisError, ModelError, UnknownNameError, is_traced, listing, suggest
-from petrijax.exact import distributions
 from petrijax.exact.counters import edge_gains, long_run_counts, measures_with_counts
 from petrijax.exact.process import MarkingProcess
 from petrijax.model import Wiring
@@ -80,17 +79,19 @@ def means(process: MarkingProcess, times: Any) -> tuple[ExactResult, Bool[Array,
     """The result at `times`, or in the long run; and the measures that are undefined somewhere."""
     if times is None:
         return _result(process, process.long_run(), None)
-    path = distributions.evolve(process.ctmc, times)
-    return _result(process, process.with_vanishing(path), times)
+    return _result(process, process.transient(times)[0], times)
 
 
 def _result(process: MarkingProcess, visits: Any, times: Any) -> tuple[ExactResult, Any]:
-    ctmc, names = process.ctmc, process.net.names
+    names = process.net.names
     stays = visits[:1] if times is None else visits
-    probabilities = stays * ctmc.timed if process.net.wiring.immediate else stays
+    probabilities = stays * process.timed if process.net.wiring.immediate else stays
     marking, spread = process.tokens(probabilities)
-    throughput = process.throughputs(visits)
-    measures, undefined = process.measures(probabilities)
+    if process.net.wiring.readers_of_time:
+        rows = process.at_each(times, _rewards, visits[:, None], probabilities[:, None])
+        throughput, measures, undefined = rows[0][:, 0], rows[1][:, 0], rows[2].any(axis=0)
+    else:
+        throughput, measures, undefined = _rewards(process, visits, probabilities)
     markings = process.graph.markings.T
     states: Any = process.counted.sum()
     if process.net.is_on_host:
@@ -113,6 +114,10 @@ def _result(process: MarkingProcess, visits: Any, times: Any) -> tuple[ExactResu
     return result, undefined
 
 
+def _rewards(process: MarkingProcess, visits: Any, probabilities: Any) -> tuple[Any, Any, Any]:
+    return process.throughputs(visits), *process.measures(probabilities)
+
+
 def means_with_counters(
     process: MarkingProcess, times: Any, whole: Wiring
 ) -> tuple[ExactResult, Any]:
@@ -124,16 +129,14 @@ def means_with_counters(
         result, undefined = means(process, None)
         gain, variance, is_certain = (each[by_place] for each in long_run_counts(process, gains))
     else:
-        path, stays = map(process.with_vanishing, distributions.accumulate(process.ctmc, times))
+        path, counts = process.transient(times, gains)
         result, undefined = _result(process, path, times)
-        flows = gains * process.edge_rates()
-        filling = xp.stack([process.ctmc.total(flow, process.graph.source) for flow in flows])
-        gain, variance = (stays @ filling.T)[:, by_place], np.nan
+        gain, variance = counts[:, by_place], xp.full((), np.nan)
     assert result.std is not None
     marking = xp.where(is_dropped, net.marking + gain, result.marking)
     varies = variance != 0
     spread = xp.sqrt(xp.where(varies, variance, 1)) * varies
-    measures = measures_with_counts(net, result.measures, marking, is_dropped)
+    measures = measures_with_counts(replace(net, time=times), result.measures, marking, is_dropped)
     if times is None:
         limits = limits_of_measures(net, marking, None, is_certain)
         measures = xp.where(measures_reading(whole, xp.isinf(marking)), limits, measures)

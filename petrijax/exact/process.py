@@ -1,6 +1,8 @@
 """A net's Markov chain: rates on the edges of its graph, and means over its markings."""
 
+import copy
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Real
 from scipy.sparse import csr_array
 
 from petrijax.exact.ctmc import CTMC, rate_matrix
-from petrijax.exact.distributions import AnyCTMC, limit, pass_vanishing
+from petrijax.exact.distributions import AnyCTMC, accumulate, evolve, limit, pass_vanishing
 from petrijax.exact.faults import INVALID_ARC, INVALID_LAW, TIMELESS, Cause, Fault, fault
-from petrijax.exact.traced import Mask, Path, TracedCTMC
+from petrijax.exact.traced import Mask, Path, Times, TracedCTMC
 from petrijax.model import CompiledNet, State
 from petrijax.model.firing import invalid, weightless
 from petrijax.statespace import Columns, Graph, block_size
@@ -30,6 +32,7 @@ class MarkingProcess:
         self.net, self.graph = net, graph
         self.xp: Any = np if net.is_on_host else jnp
         self.ctmc: AnyCTMC
+        self.timed: Mask
         self.counted: Mask
         self.faults: list[Fault]
         self._build(throw)
@@ -37,6 +40,32 @@ class MarkingProcess:
     def long_run(self, ends: Mask | None = None) -> Path:
         """The stay in each marking, as a row; with `ends`, of the chain `restarted` there."""
         return limit(self.ctmc if ends is None else self.ctmc.restarted(ends))
+
+    def transient(
+        self, times: Times, gains: Float[Array, "counters edges"] | None = None
+    ) -> tuple[Path, Float[Array, "times counters"]]:
+        """The stay in each marking at each time, and the sums of `gains` over firings so far."""
+        if gains is None:
+            return self._with_vanishing(evolve(self.ctmc, times)), self.xp.zeros((len(times), 0))
+        path, stays = map(self._with_vanishing, accumulate(self.ctmc, times))
+        filling = [self.ctmc.total(flow, self.graph.source) for flow in gains * self.edge_rates()]
+        return path, stays @ self.xp.stack(filling).T
+
+    def absorbed(self, times: Times, ends: Mask) -> Path:
+        """The distribution at each time, if nothing leaves the `ends`."""
+        return evolve(self.ctmc.only_from(~ends), times)
+
+    def at_each(self, times: Times, read: Callable[..., Any], *paths: Path) -> Any:
+        """`read(process, *rows)` for each time and its row of the `paths`, at that time."""
+
+        def at(time: Any, *rows: Any) -> Any:
+            process = copy.copy(self)
+            process.net = replace(self.net, time=time)
+            return read(process, *rows)
+
+        if self.xp is not np:
+            return jax.vmap(at)(times, *paths)
+        return jax.tree.map(lambda *rows: np.stack(rows), *map(at, times, *paths))
 
     def inflow(self, visits: Path) -> Path:
         """The flow into each marking that these stays send."""
@@ -78,7 +107,7 @@ class MarkingProcess:
         edges = self.graph.transition, self.graph.source
         return values[edges] if self.xp is np else values.at[edges].get(mode="fill", fill_value=0)
 
-    def with_vanishing(self, stays: Path) -> Path:
+    def _with_vanishing(self, stays: Path) -> Path:
         """Add the stays in vanishing markings that those in the tangible ones lead to."""
         if not self.net.wiring.immediate:
             return stays
@@ -99,7 +128,7 @@ class MarkingProcess:
         reached, trapped = self.ctmc.classify()
         # A loop of immediate transitions with no way out makes the equations singular, even if it
         # is not reached. Counted as timed it does not, and it is refused only if it is reached.
-        self.ctmc.timed = tangible | trapped
+        self.timed = self.ctmc.timed = tangible | trapped
         self.counted = reached & tangible
         self.faults = [
             *self._invalid_arcs(reached),
@@ -159,9 +188,7 @@ class MarkingProcess:
 
     def _invalid_arcs(self, reached: Mask) -> list[Fault]:
         return (
-            [self._fault(reached, _has_invalid_arc, INVALID_ARC)]
-            if self.net.wiring.variable
-            else []
+            [self._fault(reached, has_invalid_arc, INVALID_ARC)] if self.net.wiring.variable else []
         )
 
     def _fault(self, markings: Mask, flags: Quantity, cause: Cause) -> Fault:
@@ -183,7 +210,7 @@ def invalid_laws(state: State, values: Any = None) -> Bool[Array, "transitions m
     return invalid(values) | weightless(state, values)
 
 
-def _has_invalid_arc(state: State) -> Bool[Array, "transitions markings"]:
+def has_invalid_arc(state: State) -> Bool[Array, "transitions markings"]:
     """Where a transition could fire, but for a weight that is negative or fractional."""
     wiring = state.net.wiring
     is_outranked = state.outranking([wiring.rules[index] for index in wiring.immediate])

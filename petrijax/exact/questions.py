@@ -11,9 +11,10 @@ from petrijax.errors import AnalysisError, ModelError, fail_if, is_traced, locat
 from petrijax.exact import counters, dependability, reachability
 from petrijax.exact.faults import UNDEFINED_MEASURE, fault, refuse
 from petrijax.exact.means import ExactResult, means, means_with_counters
-from petrijax.exact.solving import finish, solve
-from petrijax.model import CompiledNet, Net, Wiring, check_times
+from petrijax.exact.solving import finish, solve, without_measures
+from petrijax.model import CompiledNet, Net, Wiring, check_stationary, check_times
 from petrijax.model.boundedness import measures_reading, open_counters
+from petrijax.model.expressions import reads_time
 from petrijax.model.firing import without_deadlock
 from petrijax.model.gradients import with_finite_gradients
 from petrijax.results import LONG_RUN_FIGURES, Reliability, with_gap
@@ -40,6 +41,7 @@ def steady(net: Net, *, max_states: int | None = None, throw: bool = True) -> Ex
         >>> round(float(result["T5"]), 4), result.states
         (0.6101, 216)
     """
+    check_stationary(net.wiring)
     return _means(net.compile(throw=throw), None, max_states, throw)
 
 
@@ -53,7 +55,8 @@ def transient(
 ) -> ExactResult:
     """The means at given times, from the initial marking. It has first derivatives only.
 
-    A place that only counts needs no bound. It then has a mean, but no `std`.
+    A place that only counts needs no bound. It then has a mean, but no `std`. Hazards, weights,
+    measures and the guards of timed transitions may read the time.
 
     Args:
         net: a net with no fluid places, and a bound on each place that a transition reads.
@@ -72,7 +75,7 @@ def transient(
     times = check_times(times)
     if reason := _without_transient(net.wiring):
         raise AnalysisError(reason)
-    return _means(net.compile(throw=throw), times, max_states, throw)
+    return _means(_until(net.compile(throw=throw), times), times, max_states, throw)
 
 
 @with_finite_gradients
@@ -88,7 +91,7 @@ def reliability(
 
     The MTTF and R(t) need only the markings before the first failure. If just those can be
     listed, the other figures are NaN, and the result's `missing` says why. A net with delays has
-    no R(t) or A(t) here.
+    no R(t) or A(t) here, and one that reads the time has only those.
 
     Args:
         net: a net with no fluid places.
@@ -112,7 +115,14 @@ def reliability(
     times = None if times is None else check_times(times)
     is_idle = open_counters(net.wiring)
     is_idle[list(net.wiring.places_in(condition))] = False
-    whole = counters.without(net.compile(throw=throw), is_idle)
+    if reads_time(condition):
+        raise AnalysisError(
+            f"up: {up!r} reads the time, which exact reliability does not cover; make it a measure "
+            "and ask for its transient"
+        )
+    whole = counters.without(_until(without_measures(net.compile(throw=throw)), times), is_idle)
+    if times is None or net.wiring.delayed:
+        check_stationary(whole.wiring)
     limit = reachability.limit_for(whole, max_states)
 
     def figures(net: CompiledNet, throw: bool) -> Reliability:
@@ -121,6 +131,9 @@ def reliability(
         answer = finish(fail_if(answer, undefined, message, throw=throw, error=ModelError), throw)
         if times is not None and (reason := _without_transient(net.wiring)):
             return with_gap(answer, dependability.CURVES, np.ones(1, bool), [reason])
+        for owner in net.wiring.readers_of_time:
+            reason = f"{owner} reads the time, so the exact engine gives only R(t) and A(t)"
+            return with_gap(answer, dependability.SCALARS, np.ones(1, bool), [reason])
         return answer
 
     stopped = dependability.stopped_at_failure(whole, condition)
@@ -142,7 +155,15 @@ def reliability(
     first, rest = figures(stopped, throw), figures(whole, False)
     answer = replace(first, **{name: getattr(rest, name) for name in after_failure})
     reason = "the net is unbounded, or has more markings than max_states sets room aside for"
-    return with_gap(answer, after_failure, jnp.isnan(rest.availability)[None], [reason])
+    sample: Any = rest.point_availability if whole.wiring.readers_of_time else rest.availability
+    return with_gap(answer, after_failure, jnp.isnan(sample).any()[None], [reason])
+
+
+def _until(net: CompiledNet, times: Any) -> CompiledNet:
+    """The net with its clock at the last of the times, which limits the markings to explore."""
+    return (
+        replace(net, time=times.max()) if times is not None and net.wiring.readers_of_time else net
+    )
 
 
 def _without_transient(wiring: Wiring) -> str | None:

@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool
 
 from petrijax.errors import AnalysisError, ModelError, is_traced, listing
 from petrijax.exact.callbacks import on_host
+from petrijax.exact.inhomogeneous.laws import may_act, varying, without_time
 from petrijax.exact.regenerative import clocks
 from petrijax.model import CompiledNet, Wiring, check_kinds
-from petrijax.model.expressions import Call, Expression, Number, names_in
+from petrijax.model.expressions import Call, Expression, Number, names_in, reads_time
 from petrijax.statespace import Graph, Markings, default_limit, explore
 
 # The room for markings in a graph that is built at run time, unless `max_states` is given.
@@ -26,13 +27,22 @@ RUN_TIME_STATES = 10_000
 def limit_for(net: CompiledNet, max_states: int | None) -> int:
     """The most markings to explore, once the net is known to have a Markov chain."""
     check_kinds(
-        net.wiring, ("rate", "hazard", "weight", "delay", "variable arcs"), "the exact engine"
+        net.wiring,
+        ("rate", "hazard", "weight", "delay", "time", "variable arcs"),
+        "the exact engine",
     )
     if net.names.levels:
         raise AnalysisError(
             f"a net with fluid places ({listing(net.names.levels)}) has no Markov chain to solve; "
             "use simulation (pj.sim, --engine sim)"
         )
+    for index in net.wiring.immediate:
+        if reads_time(net.wiring.rules[index].guard):
+            raise AnalysisError(
+                f"transition {net.names.transitions[index]!r} is immediate and its guard reads the "
+                "time, which the exact engine does not cover; give it a high rate, or use "
+                "simulation (pj.sim, --engine sim)"
+            )
     if max_states is None:
         return default_limit(net.wiring)
     is_number = isinstance(max_states, int | float | np.number) and not isinstance(max_states, bool)
@@ -89,17 +99,20 @@ def run_time_graph(net: CompiledNet, room: int, throw: bool) -> tuple[Graph, Boo
 
 
 class _Initial(NamedTuple):
-    """A cache key for the initial marking, and for whether each delay may run several clocks."""
+    """A cache key: the marking, whether each delay may run several clocks, and the last time."""
 
     marking: tuple[int, ...]
     servers: tuple[float, ...]
+    horizon: float
 
 
 def _initial(net: CompiledNet, values: CompiledNet) -> _Initial:
     servers = np.ones(len(net.wiring.rules))
     if net.wiring.delayed and not is_traced(values.servers):
         servers = np.minimum(np.asarray(values.servers), 2)
-    return _Initial(tuple(np.asarray(net.marking).tolist()), tuple(servers))
+    is_timely = varying(net.wiring) and values.time is not None and not is_traced(values.time)
+    horizon = float(np.asarray(values.time)) if is_timely else np.inf
+    return _Initial(tuple(np.asarray(net.marking).tolist()), tuple(servers), horizon)
 
 
 def _shaping_params(net: CompiledNet) -> tuple[float | None, ...]:
@@ -117,7 +130,10 @@ def _explore_values(wiring: Wiring, initial: _Initial, values: Any, limit: int) 
     nets = [_host_net(wiring, initial, rates, params) for rates, params in values]
 
     def moves(markings: Markings) -> Bool[np.ndarray, "transitions markings"]:
-        return np.any([clocks.moves(net.at(markings)) for net in nets], axis=0)
+        found = [clocks.moves(net.at(markings)) for net in nets]
+        for may_fire, net in zip(found, nets if varying(wiring) else (), strict=False):
+            may_fire &= may_act(wiring, net.params, markings, initial.horizon)
+        return np.any(found, axis=0)
 
     return explore(wiring, np.array(initial.marking, np.int64), moves, limit)
 
@@ -139,7 +155,9 @@ def _explore_cover(
     def moves(markings: Markings) -> Bool[np.ndarray, "transitions markings"]:
         state = net.at(markings)
         may_fire, is_outranked = np.array(state.enablings()), state.outranking(sure)
-        for rule in rules:
+        if varying(loose):
+            may_fire &= may_act(loose, net.params, markings, initial.horizon)
+        for rule in net.wiring.rules:
             may_fire[rule.position] &= ~is_outranked(rule)
             if rule.variable:
                 may_fire[rule.position] &= ~state.has_invalid_arc(rule)
@@ -171,4 +189,4 @@ def _loosen(expression: Expression | None, unknown: set[str]) -> Expression | No
 
 def _host_net(wiring: Wiring, initial: _Initial, rates: Any, params: Any) -> CompiledNet:
     arrays: Any = map(np.array, [rates, initial.servers, initial.marking, [], [], []])
-    return CompiledNet(wiring, tuple(params), *arrays).on_host()
+    return CompiledNet(without_time(wiring), tuple(params), *arrays).on_host()

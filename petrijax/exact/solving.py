@@ -1,6 +1,7 @@
 """Putting a question to a net's chain: in NumPy if all is concrete, and otherwise in JAX."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,8 @@ import numpy as np
 from petrijax.errors import AnalysisError, fail_if, is_traced
 from petrijax.exact import reachability
 from petrijax.exact.faults import Fault, refuse
+from petrijax.exact.inhomogeneous.laws import varying
+from petrijax.exact.inhomogeneous.process import InhomogeneousProcess
 from petrijax.exact.process import MarkingProcess
 from petrijax.exact.regenerative.process import RegenerativeProcess
 from petrijax.model import CompiledNet
@@ -43,7 +46,16 @@ def solve(
 
 
 def process_of(net: CompiledNet, graph: Graph, throw: bool) -> MarkingProcess:
+    if varying(net.wiring):
+        return InhomogeneousProcess(net, graph, throw)
     return (RegenerativeProcess if net.wiring.delayed else MarkingProcess)(net, graph, throw)
+
+
+def without_measures(net: CompiledNet) -> CompiledNet:
+    """For a question that reads no measure, which should not mind that one reads the time."""
+    if not net.wiring.readers_of_time:
+        return net
+    return replace(net, wiring=replace(net.wiring, measures=()))
 
 
 def _solve_concrete(

@@ -5,7 +5,7 @@ no clock. Each clock's subordinated chain lifts them to stays and firings in eve
 """
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -14,12 +14,10 @@ from scipy.sparse import csr_array, diags_array
 from petrijax.errors import AnalysisError
 from petrijax.exact.ctmc import CTMC
 from petrijax.exact.linear import Vector, factor, outflow, restrict, without_loops
+from petrijax.exact.regenerative.graph import ClockedGraph
 from petrijax.exact.regenerative.iteration import Iteration, NoConvergence
 from petrijax.exact.regenerative.unfolding import Outcome, Unfolding
 from petrijax.exact.series import EdgeValues
-
-if TYPE_CHECKING:
-    from petrijax.exact.regenerative.chain import Regenerative
 
 Arguments = Float[np.ndarray, "clocks 3"]
 
@@ -64,7 +62,7 @@ class Elimination:
 class EmbeddedChain:
     """The stationary stays and firings of a process, in any scale within each closed class."""
 
-    def __init__(self, process: "Regenerative") -> None:
+    def __init__(self, process: ClockedGraph) -> None:
         self.process, self.unfolding = process, Unfolding(process)
         self.reference, self.closed = process.ctmc.destinations()
         self.solver: Elimination | Iteration
@@ -75,7 +73,9 @@ class EmbeddedChain:
 
     def tangent(self, rates: EdgeValues, arguments: Arguments) -> Outcome:
         """The change of the stationary solution with those of the rates and the delays."""
-        unfolding = self.unfolding
+        unfolding, (opened, lengthened) = self.unfolding, self.process.thresholds()
+        if rates[opened].any() or arguments[lengthened].any():
+            return np.full((2, unfolding.size), np.nan)
         rates, change = rates[unfolding.edge] * ~unfolding.fires, np.zeros_like(self.outcome)
         for index, (members, edges, clock) in zip(unfolding.used, unfolding.clocks, strict=True):
             starts = self.starts[members[clock.entries]]
@@ -99,7 +99,10 @@ class EmbeddedChain:
             starts = self.starts[members[clock.entries]]
             own, by_argument[index] = clock.adjoint(starts, values[:, members])
             by_edge[edges] += own
-        return np.bincount(unfolding.edge, by_edge, len(self.process.rates)), by_argument
+        by_edge = np.bincount(unfolding.edge, by_edge, len(self.process.rates)).astype(float)
+        opened, lengthened = self.process.thresholds()
+        by_edge[opened] = by_argument[lengthened] = np.nan
+        return by_edge, by_argument
 
     def _solve(self, is_dense: bool) -> None:
         self.unfolding.integrate(is_dense)

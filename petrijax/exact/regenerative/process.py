@@ -11,7 +11,8 @@ from petrijax.exact import distributions
 from petrijax.exact.faults import INVALID_LAW, TIMELESS, Cause, Fault, fault
 from petrijax.exact.process import MarkingProcess, invalid_laws
 from petrijax.exact.regenerative import clocks
-from petrijax.exact.regenerative.chain import Outcome, Regenerative
+from petrijax.exact.regenerative.chain import Regenerative
+from petrijax.exact.regenerative.graph import Outcome
 from petrijax.exact.traced import Mask, Path
 from petrijax.model import State
 
@@ -53,6 +54,7 @@ class RegenerativeProcess(MarkingProcess):
             xp.asarray(clock)[transition],
             (running > 0) & ~is_crowded,
             tangible,
+            is_crowded,
             xp.array([[delay.a, delay.b, delay.shift] for delay in net.delays]),
             tuple(str(rule.family) for rule in rules),
             names,
@@ -66,7 +68,8 @@ class RegenerativeProcess(MarkingProcess):
             enabled=process.enabled & ~trapped,
             timed=tangible | trapped,
         )
-        self.ctmc, self.counted = self.regenerative.ctmc, reached & tangible
+        self.ctmc, self.timed = self.regenerative.ctmc, self.regenerative.timed
+        self.counted = reached & tangible
 
         overlapping, (first, second) = (running > 0) & self.counted, np.triu_indices(len(names), 1)
         pairs = tuple(f"{names[i]!r} and {names[j]!r}" for i, j in zip(first, second, strict=True))

@@ -4,7 +4,8 @@ The panels double in length from the shortest delay, which follows a density tha
 and a heavy tail. They are also cut at quantiles, which follows a narrow peak.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -30,7 +31,7 @@ class Quadrature:
     """The draw that a delay adds to its shift, beside a chain whose fastest rate is `rate`."""
 
     def __init__(self, delay: Distribution, rate: float) -> None:
-        self.draw: Any = type(delay)(delay.a, delay.b, np.zeros(()))  # type: ignore[arg-type]
+        self.draw = cast(Any, replace(delay, shift=0 * delay.shift))
         self.low, self.high = map(float, self.draw.support)
         mean = float(self.draw.mean)
         if self.low >= (1 - _NARROW) * self.high:
@@ -82,6 +83,7 @@ class Quadrature:
     def slopes(self, x: Draws) -> Float[np.ndarray, "3 nodes"]:
         """How the delays of the same quantiles move with the arguments and the shift."""
         draw, a, b = self.draw, self.draw.a, self.draw.b
+        log_survival, log_density = draw.log_survival, draw.log_density
         slopes: tuple[Any, Any]
         match draw:
             case families.Deterministic():
@@ -96,8 +98,8 @@ class Quadrature:
             case families.Gamma():
                 # The incomplete gamma function has no derivative by its shape in closed form.
                 step = 1e-5 * min(a, np.sqrt(a))
-                up, down = (type(draw)(a + s, b, draw.shift).log_survival(x) for s in (step, -step))
-                hazard = np.exp(draw.log_density(x) - draw.log_survival(x))
+                up, down = (replace(self.draw, a=a + s).log_survival(x) for s in (step, -step))
+                hazard = np.exp(log_density(x) - log_survival(x))
                 slopes = (
                     np.nan_to_num((up - down) / (2 * step) / hazard, posinf=0, neginf=0),
                     -x / b,
@@ -107,7 +109,7 @@ class Quadrature:
             case families.Lognormal():
                 slopes = x, x * (np.log(x) - a) / b
             case families.Normal():
-                cut = np.exp(draw.log_survival(x) + x * (x - 2 * a) / (2 * b**2))
+                cut = np.exp(log_survival(x) + x * (x - 2 * a) / (2 * b**2))
                 slopes = 1 - cut, (x - a + a * cut) / b
             case families.Pareto():
                 slopes = x / a, -x * np.log(x / a) / b

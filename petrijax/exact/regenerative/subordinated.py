@@ -145,7 +145,7 @@ class Subordinated:
         break_even = min(evolution.break_even, 1_000 + 400 * degree**2)
         for _ in range(MOST_SEGMENTS):
             ahead = breaks[0] - now
-            span = min(trusted, GROWTH * (now + self.delay.shift), ahead)
+            span = min(trusted, GROWTH * (now + float(self.delay.shift)), ahead)
             implicit = span * evolution.fastest > break_even
             if not implicit:
                 span = min(ahead, evolution.most_jumps / evolution.fastest)
@@ -153,7 +153,7 @@ class Subordinated:
             segment, nodes = self._segment(implicit, now, end, covered)
             allowed = TOLERANCE * np.array([mean, 1, 1])
             # The weights alone may show that the density is too steep, before any factorisation.
-            is_good = not implicit or np.all(np.abs(segment.weights[:, -4:]).max(1) < allowed)
+            is_good: Any = not implicit or np.all(np.abs(segment.weights[:, -4:]).max(1) < allowed)
             if is_good:
                 if implicit:
                     segment = segment._replace(series=evolution.implicit(end - now))

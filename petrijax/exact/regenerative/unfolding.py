@@ -5,17 +5,15 @@ all of them fresh, so it has a copy for each clock that it keeps.
 """
 
 import copy
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
 from petrijax.exact.linear import Vector, outflow
+from petrijax.exact.regenerative.graph import ClockedGraph
 from petrijax.exact.regenerative.subordinated import Subordinated
-
-if TYPE_CHECKING:
-    from petrijax.exact.regenerative.chain import Regenerative
 
 Outcome = Float[np.ndarray, "2 states"]  # the stay in each state, and how often a clock runs out
 
@@ -37,7 +35,7 @@ class Unfolding:
     is fresh. A state `is_free` if no clock runs, and `is_start` if it is free or one can start.
     """
 
-    def __init__(self, process: "Regenerative") -> None:
+    def __init__(self, process: ClockedGraph) -> None:
         self.process, self.size = process, len(process.timed)
         arrays: Any = process.source, process.target, process.clock, process.timed, process.enabled
         source, target, clock, timed, enabled = arrays
