@@ -21,6 +21,8 @@ from petrijax.model import check_continuous
 
 _MOST_STATES = 200_000
 _DISAGREEMENT = 6  # standard errors; chance gives that to one quantity in 500 million
+_DEAR_SIMULATION = 1e9  # events times transitions: some seconds
+_SMALL_CHAIN = 20_000  # markings, whose transient takes under a second
 _SHOWN_TIMES = 11
 _NAMES = {"fitted": "constant speeds", "learned": "learned flows"}
 
@@ -42,6 +44,7 @@ class Comparison:
         read_ranges(net, ranges)
         self.net, self.engine, self.keywords, self.max_states = net, engine, keywords, max_states
         self.seed, self.ranges = seed, ranges
+        self.source: str | None = None  # the engine that flows are learned from
         self.results: dict[str, Any] = dict.fromkeys(["exact", "simulation", "fluid", "fitted"])
         self.transients: dict[str, Any] = {}
         self.fits: dict[str, Any] = {}
@@ -97,6 +100,8 @@ class Comparison:
 
     def learn_if_needed(self) -> None:
         """Where a net comes to an end, its way there matters, which constant speeds do not fit."""
+        if self._chain_is_cheaper():
+            self.source = "exact"
         if self._comes_to_an_end():
             self.learn(None, may_fail=True)
         elif not self._closed_form_holds():
@@ -111,14 +116,15 @@ class Comparison:
     def learn(self, times: list[float] | None, *, may_fail: bool) -> None:
         taken = ("warmup", "horizon", "controls")
         options = {name: value for name, value in self.keywords.items() if name in taken}
-        if self.engine == "exact":
+        self.source = self.source or self.engine
+        if self.source == "exact":
             options = {"max_states": self.max_states}
         if not (self.ranges or times):
-            options["target"] = self.target
+            options["target"] = self.results["exact"] if self.source == "exact" else self.target
 
         def learned() -> Any:
             fit = pj.fit.flows(
-                self.net, self.ranges, key=self.seed, times=times, engine=self.engine, **options
+                self.net, self.ranges, key=self.seed, times=times, engine=self.source, **options
             )
             steady = None if times else fit.steady()
             self.fits["learned"] = fit
@@ -148,6 +154,10 @@ class Comparison:
         for title, results in ("Steady state", known), ("Transient", self.transients):
             if results:
                 tables.append(replace(pj.compare(results), title=f"{title} of {name}"))
+        if "learned" in self.fits and self.source != self.engine:
+            self.notes.append(
+                "The flows were learned from the chain, as simulating costs far more."
+            )
         tables[0] = replace(tables[0], notes=[*tables[0].notes, *self.notes])
         tables += [self.fits[key].table() for key in _NAMES if key in self.fits]
         verdict, best = self._verdict(label)
@@ -195,6 +205,14 @@ class Comparison:
                     warn(self.notes[-1])
                     return
 
+    def _chain_is_cheaper(self) -> bool:
+        """Learning takes several more simulations, which a small chain can stand in for."""
+        exact, simulation = self.results["exact"], self.results["simulation"]
+        if exact is None or simulation is None or self.net.wiring.delayed:
+            return False
+        work = float(simulation.events) * len(self.net.transitions)
+        return work > _DEAR_SIMULATION and exact.states <= _SMALL_CHAIN
+
     def _closed_form_holds(self) -> bool:
         aim = read_target(self.net, self.target)
         if obstacle(aim):
@@ -216,7 +234,7 @@ class Comparison:
     def _compare_over_time(self, times: Any) -> None:
         fit = self.fits["learned"]
         times = times or np.linspace(0, float(f"{fit.settling_time:.1g}"), _SHOWN_TIMES)
-        if self.engine == "exact":
+        if self.source == "exact":
             truth: dict[str, Any] = {
                 "exact": pj.exact.transient(self.net, times, max_states=self.max_states)
             }
@@ -239,7 +257,7 @@ class Comparison:
         if label == "learned" and (self.ranges or self.transients or self._truth() != "exact"):
             error, against = fit.error, "held-out"
             scope = " over its ranges" if self.ranges else " over time" * bool(self.transients)
-            source = "exact means" if self.engine == "exact" else "simulations"
+            source = "exact means" if self.source == "exact" else "simulations"
             text = f"{subject} {percent(error)} from held-out {source}{scope}."
         else:
             against, found = self._truth(), self._miss(label)

@@ -30,10 +30,9 @@ _REACH = 1e3  # how far a speed may go beyond its start and its closed form
 # Near a continuum of equilibria a net may take for ever to drift to its limit. Such speeds would be
 # of no use, so they count as failing if they take this many times as long as the first that settle.
 _PATIENCE = 20
-_STEP_PATIENCE = (
-    4  # the same, for the solver's steps: a net that never settles uses all it is given
-)
-# The solver's steps times the net's places and transitions, that a search may spend.
+# The same for the solver's steps, of which a net that never settles uses all that it is given.
+_STEP_PATIENCE = 4
+# The `_work` that a search may spend.
 # It is some ten seconds' work, and five times what all the starts take on the Júlvez net.
 _MOST_WORK = 2e6
 _FEWEST_SOLVES = 12  # from a start, however costly they are
@@ -123,6 +122,11 @@ def speeds(
         return DescentFit(**aim.replay(rows[0], advice=advice), history=history)
     fields = aim.replay(rows, switch_times, advice=advice)
     return DescentFit(**fields, history=history, switch_times=jnp.asarray(switch_times))
+
+
+def _work(steps: Any, size: int) -> int:
+    """Of a solve on so many places and transitions. In a wide net the Jacobian costs the most."""
+    return int(steps) * size * max(size // 25, 1)
 
 
 def _constant(speeds: Any) -> Schedule:
@@ -229,9 +233,9 @@ class _Search:
                 steps = _STEP_PATIENCE * max(int(outcome.steps), 128)  # type: ignore[arg-type]
                 equation = replace(aim.equation, most_steps=float(steps))
                 self.settling = self.settling._replace(equation=equation, patience=_PATIENCE * time)
-                self.work_a_solve = int(outcome.steps) * len(counts)  # type: ignore[arg-type]
+                self.work_a_solve = _work(outcome.steps, len(counts))
             else:
-                self.work += int(outcome.steps) * len(counts)  # type: ignore[arg-type]
+                self.work += _work(outcome.steps, len(counts))
                 return None
         return self.settling._replace(origin=_constant(start))
 
@@ -244,7 +248,9 @@ class _Search:
         descent = Descent(objective, np.log(low), np.log(high))
         if descent.loss == np.inf:
             return None
-        affordable = max(int(_MOST_WORK / max(self.work_a_solve, 1)), _FEWEST_SOLVES)
+        # An obstacle leaves little to gain.
+        share, fewest = (0.2, 1) if self.obstacle and phases == 1 else (1, _FEWEST_SOLVES)
+        affordable = max(int(share * _MOST_WORK / max(self.work_a_solve, 1)), fewest)
         steps = self.steps or min(_ADAM_STEPS, affordable // 3)
         descent.follow(self.optimizer, steps, goal=self.aim.noise if self.polishes else 0)
         if self.polishes and descent.loss > 0:

@@ -60,7 +60,7 @@ class LearnedFit(Surrogate):
     def notes(self) -> list[str]:
         errors = f"{percent(self.error)}; over time, {percent(self.transient_error)}"
         span = [] if self.span is None else [f"It was learned up to time {self.span:g}."]
-        return [f"Error on held-out simulations: {errors}.", *span, *self._doubts]
+        return [f"Error on held-out runs: {errors}.", *span, *self._doubts]
 
     def to_dict(self) -> dict[str, Any]:
         return {

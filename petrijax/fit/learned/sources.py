@@ -56,8 +56,8 @@ class Source(abc.ABC):
 
     @property
     def is_noisy(self) -> bool:
-        """Whether the steady state at the centre is too rough to train on."""
-        return self.centre is not None and _noise(self.centre) > _STEADY_NOISE
+        """Whether the steady state at the centre is too rough, and worth finding again."""
+        return False
 
     def steady(self, point: Point, effort: int) -> Result | None:
         return None if self.centre is None else self._steady(point, effort)
@@ -104,16 +104,32 @@ class Source(abc.ABC):
 class Simulation(Source):
     options_taken = "warmup", "horizon", "controls", "max_events"
 
+    @property
+    def is_noisy(self) -> bool:
+        return (
+            self.centre is not None
+            and _noise(self.centre) > _STEADY_NOISE
+            and self._affordable > 1 / 2
+        )
+
+    @property
+    def _affordable(self) -> float:
+        """How many times the usual replicas a steady state may have."""
+        work = self._work(self.centre.events / self.centre.replicas) * _STEADY_REPLICAS
+        return _WORK / (64 if self.ranges else 8) / work
+
     def _steady(self, point: Point, effort: int | None) -> Result:
         sizes: dict[str, Any] = {"replicas": _PILOT_REPLICAS}
         if effort is not None:
             centre = self.centre
             # The work wanted, in units of the centre's horizon for each of the usual replicas.
             wanted = (_noise(centre) / _STEADY_NOISE) ** 2 * centre.replicas / _STEADY_REPLICAS
-            work = self._work(centre.events / centre.replicas) * _STEADY_REPLICAS
-            affordable = _WORK / (64 if self.ranges else 8) / work
             # More than that takes replicas, since a net that has ended gains nothing by time.
-            replicas = _STEADY_REPLICAS * effort * int(np.clip(min(wanted, affordable), 1, 16))
+            replicas = (
+                _STEADY_REPLICAS * effort * int(np.clip(min(wanted, self._affordable), 1, 16))
+            )
+            if not self.ranges and self._affordable < 1 / 2:
+                replicas = _STEADY_REPLICAS
             horizon = float(centre.horizon * np.clip(wanted, 0.125, 1)) or None
             sizes = {"replicas": replicas, "horizon": horizon}
         return self._ask(sim.steady, point, key=self._key(), **sizes | self.options)
