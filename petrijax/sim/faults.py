@@ -61,7 +61,7 @@ KINDS = {
     "clocks": Fault(
         "transitions",
         "the clocks of {} may grow without bound: more run at once than there is room for, which "
-        "is 8,192, or 128 under jit. If they do not, give it more servers than it ever needs, "
+        "is 2,048, or 128 under jit. If they do not, give it more servers than it ever needs, "
         "which sets that room",
     ),
     "timeless": Fault(

@@ -16,14 +16,13 @@ from petrijax.model.boundedness import measures_reading, open_counters
 from petrijax.sim.estimators.pooling import Statistics
 from petrijax.sim.estimators.time_average import WATCHED
 from petrijax.sim.faults import Faults
-from petrijax.sim.kernels.clocks.capacity import total_capacity
+from petrijax.sim.kernels.clocks.capacity import extra_width
 from petrijax.sim.kernels.states import variable_arcs
 from petrijax.sim.run_length.counters import inflow_signs
 
 _FEWEST_EVENTS = 1000  # in the busiest replica, unless all deadlock
 _FEWEST_SLOW_FIRINGS = 0.15  # in each replica: enough in all of them for a drift to show
 _ALLOWED_WIDTH = 50  # places and transitions; a wider net's pilots get fewer events
-_CLOCKS_PER_WIDTH = 4  # which cost a step about as much as a place does
 
 
 class Verdict(NamedTuple):
@@ -106,6 +105,5 @@ def room_to_grow(net: CompiledNet, statistics: Statistics, max_events: Array, xp
 
     It may use a tenth of the events allowed, since the measurement is several times longer.
     """
-    clocks = total_capacity(net) // _CLOCKS_PER_WIDTH
-    width = max(len(net.marking) + len(net.rates) + clocks, _ALLOWED_WIDTH)
+    width = max(len(net.marking) + len(net.rates) + extra_width(net), _ALLOWED_WIDTH)
     return max_events / 10 * _ALLOWED_WIDTH / width / xp.maximum(statistics.longest, 1)

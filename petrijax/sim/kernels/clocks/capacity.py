@@ -19,8 +19,9 @@ Answer = TypeVar("Answer")
 # A step costs time in proportion to the room, and each size costs a compilation.
 _FIRST, _GROWTH = 32, 4
 # Where the net sets no bound. The message of the fault "clocks" has both numbers.
-_MOST, _MOST_UNDER_JIT = 8192, 128
-_MOST_SERVERS = 2**16  # more are taken to stand for infinitely many
+_MOST, _MOST_UNDER_JIT = 2048, 128
+# Greater bounds count as none, since compiled code would set all that room aside.
+_GREATEST_DEGREE, _MOST_SERVERS = 2**13, 2**16
 
 
 class ClockedNet(CompiledNet):
@@ -74,8 +75,10 @@ def with_enough_clocks(
         capacity = np.where(is_crowded, np.minimum(_GROWTH * capacity, bounds), capacity)
 
 
-def total_capacity(net: CompiledNet) -> int:
-    return sum(net.capacity) if isinstance(net, ClockedNet) else 0
+def extra_width(net: CompiledNet) -> int:
+    """The places that would cost a step as much as the delays do that have many clocks."""
+    capacity = net.capacity if isinstance(net, ClockedNet) else ()
+    return 2 * sum(each for each in capacity if each > _MOST_UNDER_JIT)
 
 
 def _degree(rule: Rule, marking: Any) -> int:
@@ -101,4 +104,4 @@ def _greatest_degree(wiring: Wiring, marking: tuple[int, ...], index: int) -> fl
     losses = sparse.csr_array(np.column_stack([taken, -wiring.directions]))
     solution = linprog(-np.eye(1, losses.shape[1])[0], A_ub=losses, b_ub=marking)
     degree = np.floor(solution.x[0] + 1e-6) if solution.success else np.inf
-    return degree if degree <= _MOST else np.inf
+    return degree if degree <= _GREATEST_DEGREE else np.inf

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from petrijax.model import CompiledNet, State
-from petrijax.sim.kernels.clocks.capacity import total_capacity
 from petrijax.sim.kernels.clocks.slots import alarm, elapse, no_clocks, wind
 from petrijax.sim.kernels.direct import TIMELESS_SHARE, race
 from petrijax.sim.kernels.interface import Flags, Kernel, Marking, PerReplica, Step, Tally
@@ -76,7 +75,7 @@ class NextEvent(Kernel):
 
     def allowance(self, net: CompiledNet, max_events: Array) -> tuple[Array, Array]:
         steps = jnp.minimum(max_events * float(_STEPS_PER_EVENT), 2**30)  # counted in 32 bits
-        return steps, max_events / TIMELESS_SHARE + _STEPS_PER_EVENT * total_capacity(net)
+        return steps, max_events / TIMELESS_SHARE + _STEPS_PER_EVENT * len(net.delays)
 
     def suspects(self, net: CompiledNet, block: Block, end: Timed) -> tuple[State, Flags]:
         return state_of(net, end.marking), block.is_real
