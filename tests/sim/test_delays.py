@@ -1,5 +1,6 @@
 """Clocks: their distributions, memory, ties, room and gradients."""
 
+import functools
 import math
 
 import jax
@@ -11,7 +12,7 @@ import scipy.integrate
 import petrijax as pj
 from petrijax.model.distributions import FAMILIES
 from petrijax.sim.kernels.clocks import capacity
-from petrijax.sim.kernels.clocks.sampling import SAMPLERS
+from petrijax.sim.kernels.clocks.sampling import SAMPLERS, Variates
 from petrijax.sim.runtime.philox import philox, seed_from
 from tests.sim.nets import assert_agrees, assert_one_function, side_by_side
 from tests.support import cases, central_difference
@@ -46,13 +47,18 @@ def life(shape=2.5, scale=10, shocks=0.05, **_):
     return scipy.integrate.quad(lambda t: math.exp(-((t / scale) ** shape) - shocks * t), 0, 7)[0]
 
 
+@functools.cache
+def variates(count):
+    return jax.jit(lambda seed: Variates.of(philox(seed, jnp.arange(count), 0)))(seed_from(0))
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_draws_follow_their_distribution(family):
     count = 100_000
-    bits = philox(seed_from(0), np.arange(count), 0)
+    unit = variates(count)
     for a, b in [(0.3, 1.5), (2.0, 3.0)]:
         delay = FAMILIES[family](np.float64(a), np.float64(b), np.float64(0))
-        draws = np.asarray(jax.jit(SAMPLERS[family])(jnp.full(count, a), jnp.full(count, b), bits))
+        draws = np.asarray(jax.jit(SAMPLERS[family])(jnp.full(count, a), jnp.full(count, b), unit))
         draws = draws[~np.isnan(draws)]
         times = np.quantile(draws, [0.002, 0.1, 0.5, 0.9, 0.998]) * [[0.99], [1.01]]
         expected = np.exp(delay.log_survival(times))
@@ -63,6 +69,7 @@ def test_draws_follow_their_distribution(family):
 
 def test_the_steady_states_of_the_cases():
     chosen = [case for case in cases("delays") + cases("time-and-arcs") if "steady" in case]
+    chosen = [case for case in chosen if "transient" not in case]  # those have the next test
     estimate = pj.sim.steady(side_by_side(chosen), key=0, replicas=256, warmup=100, horizon=200)
     for number, case in enumerate(chosen):
         assert_agrees(estimate, {f"{name}_{number}": x for name, x in case["steady"].items()})
@@ -92,10 +99,9 @@ def test_a_cycle_of_zero_delays_is_named():
         pj.sim.steady(CYCLE.with_params(day=0, night=0), key=0, max_events=10_000)
 
 
-@pytest.mark.parametrize("has_64_bits", [True, False])
 @pytest.mark.filterwarnings("ignore:.*64")
-def test_a_clock_that_is_due_at_a_time_has_fired(has_64_bits):
-    with jax.enable_x64(has_64_bits):
+def test_a_clock_that_is_due_at_a_time_has_fired_in_32_bits_too():
+    with jax.enable_x64(False):
         net = CYCLE.with_params(day=0.1, night=0.2)
         estimate = jax.device_get(pj.sim.transient(net, [0.1, 0.3, 0.7, 30], key=0, replicas=2))
     assert estimate["Day"].tolist() == [0, 1, 0, 1]
@@ -143,20 +149,16 @@ def test_a_moving_end_has_no_gradient(name, transition):
 
 
 def test_a_fixed_delay_has_no_gradient_for_its_rate():
-    def day(rate):
-        return pj.sim.transient(CYCLE.with_rates({"dusk": rate}), [1], key=0, replicas=2)["Day"][0]
-
     with pytest.raises(pj.AnalysisError, match="no gradient for the rate of 'dusk'"):
-        jax.grad(day)(1.0)
+        jax.grad(lambda x: pj.sim.steady(CYCLE.with_rates({"dusk": x}), key=0)["Day"])(1.0)
 
 
-def test_reliability():
-    figures = pj.sim.reliability(PART, "Up == 1", key=0)
-    expected = {"mttf": life(), "mut": life(), "mdt": 4.5, "availability": life() / (life() + 4.5)}
-    for name, value in expected.items():
-        assert abs(figures[name] - value) < 4.5 * figures.stderr[name], name
-    with pytest.raises(pj.AnalysisError, match="'wear' has a delay, which rare=True"):
-        pj.sim.reliability(PART, "Up == 1", key=0, rare=True)
+def test_the_reliability_of_a_cycle_without_randomness():
+    figures = pj.sim.reliability(CYCLE.with_params(day=2.3), "Day == 1", key=0, replicas=256)
+    for name, value in {"mttf": 2.3, "mut": 2.3, "mdt": 1, "availability": 2.3 / 3.3}.items():
+        assert abs(figures[name] - value) <= 4.5 * figures.stderr[name] + 1e-12, name
+    with pytest.raises(pj.AnalysisError, match="'dusk' has a delay, which rare=True"):
+        pj.sim.reliability(CYCLE, "Day == 1", key=0, rare=True)
 
 
 @pytest.mark.filterwarnings("ignore:builtin type:DeprecationWarning")

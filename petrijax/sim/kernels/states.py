@@ -89,10 +89,12 @@ class SharingState(State):
     def invalid_arcs(self) -> Bool[Array, "transitions replicas"]:
         return self._for_all(self.has_invalid_arc)
 
-    def running_clocks(self) -> Int[Array, "delays replicas"]:
+    def running_clocks(self, at_most_one: bool) -> Int[Array, "delays replicas"]:
         """`clocks` in integers: by way of floats a step takes a tenth longer."""
 
         def count(rule: Rule) -> Array:
+            if at_most_one:
+                return self.enabled(rule).astype(np.int32)
             limits = self.degree(rule), self._entry(self.net.servers, rule)
             busy = jnp.minimum(*(jnp.minimum(each, 2**30).astype(np.int32) for each in limits))
             return jnp.where(self.enabled(rule), busy, 0)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from petrijax.model import CompiledNet, State
+from petrijax.sim.kernels.clocks.sampling import Variates
 from petrijax.sim.kernels.clocks.slots import alarm, elapse, no_clocks, wind
 from petrijax.sim.kernels.direct import TIMELESS_SHARE, race
 from petrijax.sim.kernels.interface import Flags, Kernel, Marking, PerReplica, Step, Tally
@@ -43,16 +44,14 @@ class NextEvent(Kernel):
 
     def ahead(self, block: Block, steps: Int[Array, " chunk"]) -> Any:
         bits = block.draw(steps)
-        return exponential(bits), bits, block.draw(~steps), steps
+        return exponential(bits), bits, Variates.of(block.draw(~steps)), steps
 
     def step(
         self, net: CompiledNet, block: Block, now: Timed, left: Array, row: Any, tally: Tally
     ) -> tuple[Timed, PerReplica, PerReplica, Fields]:
-        state, (delay, bits, clock_bits, number) = state_of(net, now.marking), row
-        clocks, has_tried, draw = wind(
-            state, now.clocks, clock_bits, now.is_running, draws_ahead=True
-        )
-        due, left = alarm(net, clocks), jnp.where(left > 0, left, 0)
+        state, (delay, bits, unit, number) = state_of(net, now.marking), row
+        clocks, has_tried, draw = wind(state, now.clocks, unit, now.is_running, draws_ahead=True)
+        due, left = alarm(net, clocks), barrier(jnp.where(left > 0, left, 0))
         time = jnp.where(due.time < left, due.time, left)
         time = exposure = barrier(jnp.where(time > 0, time, 0))
         rings = time == due.time
@@ -65,7 +64,7 @@ class NextEvent(Kernel):
             return jax.tree.map(jnp.ravel, block.draw(number[None]))
 
         clocks, rung = elapse(net, clocks, due, time, rings, luck)
-        fired = barrier(jnp.where(rings, rung, fired))
+        fired = barrier(jnp.where(has_fired(fired), fired, rung))
         gains = tally(net, Step(now.marking, time, exposure, fired, draw))
         is_running = has_fired(fired) | (has_tried & (due.time < 0))
         return Timed(after_firing(net, now.marking, fired), clocks, is_running), time, fired, gains

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.model import CompiledNet
 from petrijax.sim.kernels.clocks.capacity import ClockedNet
-from petrijax.sim.kernels.clocks.sampling import sample
+from petrijax.sim.kernels.clocks.sampling import Variates, sample
 from petrijax.sim.kernels.interface import Draw, Flags, Indices, PerReplica
 from petrijax.sim.kernels.selection import by_rows, choose, least, total
 from petrijax.sim.kernels.states import SharingState
@@ -71,36 +71,37 @@ def no_clocks(net: CompiledNet, replicas: int, xp: Any = jnp) -> Clocks | None:
 
 
 def wind(
-    state: SharingState, clocks: Clocks, bits: Bits, is_active: Flags, *, draws_ahead: bool
+    state: SharingState, clocks: Clocks, unit: Variates, is_active: Flags, *, draws_ahead: bool
 ) -> tuple[Clocks, Flags, Draw | None]:
     """Start and stop clocks as the state demands, and try to draw one where that is of use.
 
     It returns the clocks, the replicas that tried, and for a gradient what they drew.
     """
     net, layout, count = state.net, _layout(state.net), len(clocks.drawn)
-    index, running = np.arange(count, dtype=np.int32)[:, None], barrier(state.running_clocks())
+    index = np.arange(count, dtype=np.int32)[:, None]
+    running = barrier(state.running_clocks(at_most_one=len(layout.owner) == count))
     forgets = np.array([[net.wiring.rules[i].memory == "enabling"] for i in net.wiring.delayed])
     is_cut = forgets & (running < clocks.running)
     drawn = barrier(jnp.where(is_cut, jnp.minimum(clocks.drawn, running), clocks.drawn))
 
     # The first slot that should be running and is empty; failing that, one for a spare draw.
     def place_in_line(drawn: Array, running: Array, first: Array, capacity: Array) -> Array:
-        is_wanted = (drawn < running + draws_ahead) & (drawn < capacity)
+        is_wanted = drawn < jnp.minimum(running + draws_ahead, capacity)
         return jnp.where(is_wanted, drawn + jnp.where(drawn < running, first, first + slots), none)
 
     slots, none = len(layout.owner), 2 * len(layout.owner)
     turn = least(by_rows(place_in_line, drawn, running, layout.first[:, None], layout.capacity))
     slot = barrier(jnp.where(is_active, jnp.where(turn < slots, turn, turn - slots), slots))
     which = barrier(_owner(net, slot))
-    length, shift = sample(net, which, bits)
+    length, shift = sample(net, which, unit)
     chosen, slot = barrier(
         (jnp.where(length >= 0, which, count), jnp.where(length >= 0, slot.astype(float), -1))
     )
 
-    is_filled = _numbers(net) == slot
+    is_filled, delay = _numbers(net) == slot, barrier(length + shift)
     after = Clocks(
-        remaining=jnp.where(is_filled, length + shift, clocks.remaining),
-        drawn=barrier(drawn + (index == chosen)),
+        remaining=jnp.where(is_filled, delay, clocks.remaining),
+        drawn=drawn + (index == chosen),
         running=running,
         lost=None if clocks.lost is None else jnp.where(is_filled, 0, clocks.lost),
         lengths=None if clocks.lengths is None else jnp.where(is_filled, length, clocks.lengths),
@@ -116,23 +117,18 @@ def wind(
 def alarm(net: CompiledNet, clocks: Clocks) -> Alarm:
     is_running = _layout(net).rank < _spread(net, clocks.running)
     times, tolerances = barrier(jnp.where(is_running, clocks.remaining, np.inf)), _tolerances(net)
-    time = barrier(
-        jnp.where(least(by_rows(jnp.subtract, clocks.drawn, clocks.running)) < 0, -1, least(times))
-    )
+    spare = barrier(least(by_rows(jnp.subtract, clocks.drawn, clocks.running)))
+    time = barrier(jnp.where(spare < 0, -1, barrier(least(times))))
     if tolerances is None:
         return Alarm(time, jnp.zeros_like(time), times)
-    is_set = (time >= 0) & (time < np.inf)
-    return Alarm(
-        time,
-        barrier(jnp.where(is_set, least(by_rows(jnp.add, times, tolerances)) - time, 0)),
-        times,
-    )
+    latest = least(by_rows(jnp.add, times, tolerances))
+    return Alarm(time, barrier(jnp.where((time >= 0) & (time < np.inf), latest - time, 0)), times)
 
 
 def elapse(
     net: CompiledNet, clocks: Clocks, due: Alarm, time: PerReplica, rings: Flags, luck: Luck
 ) -> tuple[Clocks, PerReplica]:
-    """The clocks after `time`, and the transition that then fires in the replicas flagged."""
+    """The clocks after `time`, and what then fires in the replicas flagged; elsewhere infinity."""
     layout, tolerances = _layout(net), _tolerances(net)
     earliest = due.times if tolerances is None else due.times - tolerances
     latest = barrier(jnp.where(rings, due.time + due.leeway, -np.inf))
@@ -157,7 +153,8 @@ def elapse(
     lost, lengths = jax.tree.map(closed_up, (lost, clocks.lengths))
     remaining = closed_up(remaining) if len(remaining) > len(has_fired) else remaining
     after = Clocks(remaining, clocks.drawn - has_fired, clocks.running - has_fired, lost, lengths)
-    return after, _look_up([*net.wiring.delayed, len(clocks.drawn)], owner).astype(np.float32)
+    transition = _look_up([*net.wiring.delayed, len(clocks.drawn)], owner).astype(np.float32)
+    return after, jnp.where(owner < len(clocks.drawn), transition, np.inf)
 
 
 def is_ringing(net: CompiledNet, clocks: Clocks) -> Flags:

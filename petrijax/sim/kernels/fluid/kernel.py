@@ -20,6 +20,7 @@ from petrijax.model.expressions import names_in
 from petrijax.model.firing import invalid
 from petrijax.model.switches import with_switches
 from petrijax.sim.faults import Faults
+from petrijax.sim.kernels.clocks.sampling import Variates
 from petrijax.sim.kernels.clocks.slots import alarm, elapse, is_ringing, no_clocks, wind
 from petrijax.sim.kernels.fluid import dormand_prince, piecewise_linear
 from petrijax.sim.kernels.fluid.flows import velocity
@@ -109,10 +110,10 @@ class FluidPlaces(Kernel):
         is_instant, reach, clocks, draw = now.is_running & (vanishing | leaves), left, None, None
         if now.clocks:
             # Spare draws would depend on how long the replica waits for the rest of its block.
-            bits = jax.tree.map(jnp.ravel, block.draw(~now.draws[None]))
+            unit = Variates.of(barrier(jax.tree.map(jnp.ravel, block.draw(~now.draws[None]))))
             state = _as_clocks_see_it(net, now)
             clocks, has_tried, draw = wind(
-                state, now.clocks, bits, now.is_running, draws_ahead=False
+                state, now.clocks, unit, now.is_running, draws_ahead=False
             )
             due = alarm(net, clocks)
             is_ready, is_clear = due.time >= 0, due.time > due.leeway
