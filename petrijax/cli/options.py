@@ -41,7 +41,10 @@ MassAction = Annotated[
 ]
 Engine = Annotated[
     EngineName | None,
-    Option(help="By default exact; sim for fluid places, or with an option of the simulator."),
+    Option(
+        help="By default exact; sim for fluid places, for delays over time, or with an option of "
+        "the simulator."
+    ),
 ]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, metavar="N", help="The simulator's seed.")]
 Replicas = Annotated[int | None, Option(metavar="N", help="Independent runs to simulate.")]

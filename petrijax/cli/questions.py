@@ -89,7 +89,13 @@ def transient(
     output = Output(as_json, as_csv, plot)
     net = open_model(model, settings, net_name, mass_action)
     name, keywords = choose_engine(
-        net, engine, seed, replicas=replicas, max_events=max_events, max_states=max_states
+        net,
+        engine,
+        seed,
+        over_time=True,
+        replicas=replicas,
+        max_events=max_events,
+        max_states=max_states,
     )
     grid = opt.numbers(f"0:{_time_span(net_of(net)):.0e}:11" if times is None else times, "--times")
     if sensitivity is not None:
@@ -144,6 +150,7 @@ def reliability(
         net,
         engine,
         seed,
+        over_time=times is not None,
         rare=rare or None,
         replicas=replicas,
         horizon=horizon,

@@ -68,7 +68,7 @@ def _is_saved_fit(model: str) -> bool:
 
 
 def choose_engine(
-    net: Any, engine: EngineName | None, seed: int, **options: Any
+    net: Any, engine: EngineName | None, seed: int, *, over_time: bool = False, **options: Any
 ) -> tuple[str, dict[str, Any]]:
     """The engine's name and its keywords, from the options that were given."""
     given = {key: value for key, value in options.items() if value is not None}
@@ -78,6 +78,8 @@ def choose_engine(
             raise pj.ModelError(f"a saved fit answers by its own ODE, so it takes no {flag}")
         return "fluid", {}
     wants_sim = net.names.levels or any(_OWNERS[key] == "sim" for key in given)
+    # The exact engine has only the long run of a net with delays.
+    wants_sim = wants_sim or (over_time and net.wiring.delayed)
     name = engine.value if engine else "sim" if wants_sim else "exact"
     if name != "sim":
         given.pop("replicas", None)  # like --seed, it is common to all engines

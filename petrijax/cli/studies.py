@@ -66,6 +66,7 @@ def sweep(
         net,
         engine,
         seed,
+        over_time=times is not None,
         rare=rare or None,
         replicas=replicas,
         horizon=horizon,

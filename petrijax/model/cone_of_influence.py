@@ -72,7 +72,7 @@ def system_of(net: Net, up: Expression, *, throw: bool, keep_loops: bool = False
 
 def rebuilt(net: Net, declaration: Declaration, throw: bool) -> Net:
     """Another net with the parameters and rates of this one, which may be traced."""
-    numbers = {each.name: ONE for each in declaration.transitions if not (each.law or each.delay)}
+    numbers = {each.name: ONE for each in declaration.transitions if not each.timing}
     built = Net(**to_document(declaration, net.params, numbers))
     rates = dict(zip(net.transitions, net.compile(throw=throw).rates, strict=True))
     is_given = given_rates(net)[1]

@@ -72,6 +72,11 @@ class Transition(NamedTuple):
     delay: Delay | None = None
     memory: Memory = "enabling"
 
+    @property
+    def timing(self) -> Expression | None:
+        """The delay, or else the law."""
+        return self.delay.expression if self.delay else self.law
+
 
 class Level(NamedTuple):
     name: str

@@ -54,7 +54,7 @@ def _transition(
     transition: Transition, law: Expression | None, places: Container[str]
 ) -> dict[str, Any]:
     inputs, outputs = (side_text(side, places) for side in (transition.inputs, transition.outputs))
-    own = transition.delay.expression if transition.delay else transition.law
+    own = transition.timing
     return _given(
         {
             "arcs": f"{inputs} -> {outputs}".strip(),

@@ -52,7 +52,7 @@ def _watched(tree: Any, net: Net) -> Any:
 def _message(net: Net, parameter: str | None) -> str:
     wiring, declared = net.wiring, net.declaration.transitions
     laws = {
-        f"transition {each.name!r}": rule.law or each.law
+        f"transition {each.name!r}": rule.law or each.timing
         for each, rule in zip(declared, wiring.rules, strict=True)
     }
     laws |= {

@@ -58,10 +58,7 @@ def with_real_tokens(net: Net, values: Mapping[str, Any]) -> CompiledNet:
 def rate_parameters(net: Net) -> dict[str, tuple[str, ...]]:
     """The parameters from which each transition's entry in `net.rates` is computed."""
     pairs = zip(net.declaration.transitions, net.wiring.rules, strict=True)
-    return {
-        each.name: () if rule.law else names_in(each.delay.expression if each.delay else each.law)
-        for each, rule in pairs
-    }
+    return {each.name: () if rule.law else names_in(each.timing) for each, rule in pairs}
 
 
 def given_rates(net: Net) -> tuple[Any, Any]:
@@ -93,8 +90,7 @@ def stepwise(net: Net) -> set[str]:
     jumpy += [transition.servers for transition in transitions]
     delays = [each.delay for each in transitions if each.delay]
     jumpy += [delay.args[0] for delay in delays if delay.family == "erlang"]
-    laws = [rule.law or each.law for rule, each in zip(wiring.rules, transitions, strict=True)]
-    laws += [delay.expression for delay in delays]
+    laws = [rule.law or each.timing for rule, each in zip(wiring.rules, transitions, strict=True)]
     for expression in filter(None, (*laws, *wiring.measures, *(f.rate for f in wiring.flows))):
         calls = [part for part in walk(expression) if isinstance(part, Call)]
         jumpy += [call for call in calls if call.op in _JUMPS]

@@ -223,7 +223,7 @@ def _everything(net: Net, question: Question) -> list[str]:
     idle = {name for names in _replaced_rates(net).values() for name in names}
     parameters = [name for name in net.params if name not in idle]
     pairs = zip(net.declaration.transitions, net.wiring.rules, strict=True)
-    laws = {each.name: names_in(rule.law or each.law) for each, rule in pairs}
+    laws = {each.name: names_in(rule.law or each.timing) for each, rule in pairs}
     return parameters + [name for name, used in laws.items() if set(used).isdisjoint(parameters)]
 
 
