@@ -102,12 +102,12 @@ class Evaluator:
                 first = self.only_where(holds).number(chosen)
                 second = self.only_where(self.xp.logical_not(holds)).number(otherwise)
                 return self._apply("where", holds, first, second)
-        op = expression.op
+        op, call = expression.op, expression
         if op in _JUMPS and self.xp is not np:
-            expression = rewrite(expression, _with_true_quotient)  # type: ignore[assignment]
-        args = [(self.holds if op in _LOGICAL else self.number)(arg) for arg in expression.args]
-        operation = self._operation(expression)
-        if op in _NONLINEAR and any(map(self._may_be_infinite, walk(expression))):
+            call = Call(op, tuple(rewrite(arg, _with_true_quotient) for arg in call.args))
+        args = [(self.holds if op in _LOGICAL else self.number)(arg) for arg in call.args]
+        operation = self._operation(call)
+        if op in _NONLINEAR and any(map(self._may_be_infinite, walk(call))):
             return singularities.flat_where_infinite(operation, *args)
         return operation(*args)
 

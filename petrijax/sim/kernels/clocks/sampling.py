@@ -53,7 +53,8 @@ def sample(net: CompiledNet, which: Indices, unit: Variates) -> tuple[PerReplica
     """A draw for each replica's delay number `which`, and its shift. NaN asks for another try."""
     drawn = shift = jnp.zeros(which.shape)
     for family, (delay, is_own) in by_family(net, which).items():
-        draw = SAMPLERS[family](*barrier((delay.a, delay.b)), unit)
+        a, b = barrier((delay.a, delay.b))
+        draw = SAMPLERS[family](a, b, unit)
         drawn, shift = jnp.where(is_own, draw, drawn), jnp.where(is_own, delay.shift, shift)
     return barrier((drawn, shift))
 
