@@ -77,9 +77,9 @@ def choose_engine(
             flag = "--" + key.replace("_", "-")
             raise pj.ModelError(f"a saved fit answers by its own ODE, so it takes no {flag}")
         return "fluid", {}
-    wants_sim = net.names.levels or any(_OWNERS[key] == "sim" for key in given)
+    wants_sim = bool(net.names.levels) or any(_OWNERS[key] == "sim" for key in given)
     # The exact engine has only the long run of a net with delays.
-    wants_sim = wants_sim or (over_time and net.wiring.delayed)
+    wants_sim |= over_time and bool(net.wiring.delayed)
     name = engine.value if engine else "sim" if wants_sim else "exact"
     if name != "sim":
         given.pop("replicas", None)  # like --seed, it is common to all engines
