@@ -18,6 +18,7 @@ from petrijax.model.distributions import Distribution
 from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import TIME, Call, Expression, Name
 from petrijax.model.ramps import factors
+from petrijax.model.templates import Column
 from petrijax.model.wiring import Arcs, Rule, Wiring
 
 # One array with places on its first axis, or one array for each place.
@@ -242,6 +243,8 @@ class State:
             return self._float(self.net.time)
         if isinstance(name, Call):
             return self.deadlock()
+        if isinstance(name, Column):
+            return self._float(self._look_up_column(name))
         kind, index = self.net.wiring.slots[name.name]
         rows: dict[str, Any] = {
             "place": self.marking,
@@ -249,6 +252,19 @@ class State:
             "parameter": self.net.params,
         }
         return self._float(rows[kind][index])
+
+    def _look_up_column(self, column: Column) -> Real[Array, "alike ..."]:
+        if column.kind == "number":
+            return self._column(np.array(column.entries))
+        indices = np.array(column.entries, np.int32)
+        if column.kind == "place":
+            return self._column_of_rows(self.xp.asarray(self.marking)[indices])
+        params = self.xp.broadcast_arrays(*(self.net.params[index] for index in indices))
+        return self._column_of_rows(self.xp.stack(params))
+
+    def _column_of_rows(self, rows: Array) -> Array:
+        """A row for each rule of a batch, shaped to broadcast over the states."""
+        return self.xp.expand_dims(rows, tuple(range(1, 2 + len(self.shape) - rows.ndim)))
 
     def _ratio(self, place: Any, weight: Any) -> Real[Array, "..."]:
         tokens = self.xp.asarray(self.marking[place])
@@ -291,7 +307,11 @@ class State:
         conditions = [tokens < self._like(tokens, most) for tokens, most in held]
         for place, most in rule.variable.inhibitors if rule.variable else ():
             conditions.append(~(self.marking[place] >= self.arc_weight(most)))
-        return [*conditions, self.holds(rule.guard)] if rule.guard else conditions
+        return [*conditions, self._allows(rule)] if rule.guard else conditions
+
+    def _allows(self, rule: Rule) -> Bool[Array, "..."]:
+        assert rule.guard is not None
+        return self._spread(self.evaluator.holds(rule.guard), rule)
 
     def _law(self, rule: Rule, active: Any) -> Float[Array, "..."]:
         if rule.law is None:
@@ -307,7 +327,9 @@ class State:
         # NumPy has no code to keep small, and on many states its gathers cost more than its calls.
         is_large_on_host = self.xp is np and math.prod(self.shape) >= 512
         is_unrolled = isinstance(self.marking, Sequence) or is_large_on_host
-        return wiring.rules if is_unrolled else wiring.batches
+        if is_unrolled:
+            return wiring.rules
+        return wiring.continuous_templates if self.continuous else wiring.templates
 
     def _immediate(self) -> list[Rule]:
         return [rule for rule in self._rules() if rule.kind == "weight"]

@@ -144,7 +144,9 @@ class Evaluator:
 
     def _reads_state(self, expression: Expression) -> bool:
         known = self.parameters
-        return known is not None and any(name not in known for name in names_in(expression))
+        return known is not None and any(
+            name and name not in known for name in names_in(expression)
+        )
 
     def _may_be_infinite(self, part: Expression) -> bool:
         """Whether some marking may make this part infinite by itself."""

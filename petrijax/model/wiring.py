@@ -17,8 +17,10 @@ from petrijax.model.expressions import Call, Expression, Name, Number, names_in,
 from petrijax.model.parser import Arc, parse_expression
 from petrijax.model.ramps import ramp
 from petrijax.model.scope import Scope
+from petrijax.model.templates import Slots, form, template
 
 MAX_TOKENS = 2**53  # beyond it, the floats of expressions skip whole numbers
+_FEWEST_ALIKE = 4  # expressions for a template; fewer take less code than its look-ups
 
 Arcs = tuple[tuple[Any, Any], ...]  # (place index, weight), each place once
 
@@ -157,18 +159,17 @@ class Wiring(Static):
     @cached_property
     def batches(self) -> tuple[Rule, ...]:
         """The rules merged where they differ only in places and weights, to keep code small."""
-        alike: dict[Rule, list[Rule]] = defaultdict(list)
-        for rule in self.rules:
-            counts = {"inputs": len(rule.inputs), "inhibitors": len(rule.inhibitors)}
-            alike[rule._replace(position=0, outputs=(), **counts)].append(rule)  # type: ignore[arg-type]
-        return tuple(
-            shape._replace(
-                position=np.array([rule.position for rule in rules], np.int32),
-                inputs=_stacked([rule.inputs for rule in rules]),
-                inhibitors=_stacked([rule.inhibitors for rule in rules]),
-            )
-            for shape, rules in alike.items()
-        )
+        return _merged(self.rules, self.slots, ())
+
+    @cached_property
+    def templates(self) -> tuple[Rule, ...]:
+        """The `batches`, merged further where many laws and guards have one form."""
+        return _merged(self.rules, self.slots, ("law", "guard"))
+
+    @cached_property
+    def continuous_templates(self) -> tuple[Rule, ...]:
+        """Likewise for laws alone, since the form of a guard's ramp depends on its numbers."""
+        return _merged(self.rules, self.slots, ("law",))
 
     @cached_property
     def ramps(self) -> dict[Expression, Expression]:
@@ -340,8 +341,30 @@ def _slots(names: Names, parameters: tuple[str, ...]) -> dict[str, tuple[str, in
     return {name: (kind, index) for kind, group in groups for index, name in enumerate(group)}
 
 
-def _scope(slots: Mapping[str, tuple[str, int]], measures: Mapping[str, Expression]) -> Scope:
+def _scope(slots: Slots, measures: Mapping[str, Expression]) -> Scope:
     return Scope({name: kind for name, (kind, _) in slots.items()}, measures)
+
+
+def _merged(rules: Iterable[Rule], slots: Slots, fields: tuple[str, ...]) -> tuple[Rule, ...]:
+    """Rules as batches, in which the expressions in `fields` need only have one form."""
+    alike: dict[Rule, list[Rule]] = defaultdict(list)
+    for rule in rules:
+        shape: dict[str, Any] = {field: form(getattr(rule, field), slots) for field in fields}
+        shape |= {"inputs": len(rule.inputs), "inhibitors": len(rule.inhibitors)}
+        alike[rule._replace(position=0, outputs=(), **shape)].append(rule)
+
+    def batches(group: list[Rule]) -> tuple[Rule, ...]:
+        if fields and len(group) < _FEWEST_ALIKE:
+            return _merged(group, slots, ())
+        parts: dict[str, Any] = {
+            field: template([getattr(rule, field) for rule in group], slots) for field in fields
+        }
+        parts["position"] = np.array([rule.position for rule in group], np.int32)
+        parts["inputs"] = _stacked([rule.inputs for rule in group])
+        parts["inhibitors"] = _stacked([rule.inhibitors for rule in group])
+        return (group[0]._replace(outputs=(), **parts),)
+
+    return tuple(batch for group in alike.values() for batch in batches(group))
 
 
 def _stacked(arcs_of_each: list[Arcs]) -> Arcs:

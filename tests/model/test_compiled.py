@@ -77,3 +77,26 @@ def test_compiled_quotients_round_as_they_do_on_the_host():
     markings = np.arange(1000)[None]
     compiled = jax.jit(lambda markings: net.at(markings).measures())(markings)
     np.testing.assert_array_equal(compiled, net.on_host().at(markings).measures())
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_alike_laws_and_guards_are_evaluated_as_one(continuous):
+    def transition(i):
+        a, b = f"P{i}", f"P{(i + 3) % 6}"
+        law = f"k{i} * {a} * {b}**n / ({i + 1} + {a}**2)"
+        return {"arcs": f"{a} -> {b}", "hazard": law, "guard": f"{b} < {2 + i % 3}"}
+
+    net = pj.Net(
+        parameters={f"k{i}": i + 0.5 for i in range(6)} | {"n": 1.5},
+        places={f"P{i}": 1 for i in range(6)},
+        transitions={f"t{i}": transition(i) for i in range(6)},
+    ).compile()
+    assert len(net.wiring.templates) == 1
+    markings = np.random.default_rng(0).integers(0, 4, (6, 5)) + 0.25 * continuous
+    one_by_one = net.on_host().at(tuple(markings), continuous=continuous).rates()
+    assert one_by_one.any()
+    rates = jax.jit(lambda net, marking: net.at(marking, continuous=continuous).rates())
+    np.testing.assert_allclose(rates(net, markings), one_by_one)
+    np.testing.assert_allclose(
+        net.on_host().at(markings[:, 0], continuous=continuous).rates(), one_by_one[:, 0]
+    )
