@@ -60,6 +60,10 @@ class _Counting(ode.System):
         return np.hstack([others, self.rows.T])
 
     @property
+    def counts_tokens(self) -> bool:
+        return self.system.counts_tokens
+
+    @property
     def amounts(self) -> Bool[np.ndarray, " places"]:
         return self.system.amounts
 
@@ -99,6 +103,7 @@ class _Counting(ode.System):
 def _settle(held: _Counting, start: Marking, rough_first: bool) -> ode.Outcome:
     is_counter = jnp.asarray(held.rows.any(axis=0))
     directions = jnp.asarray(held.system.directions, float)
+    units = ode.first_units(held, start)
 
     def solve(carry: _Pass) -> _Pass:
         _, counts, may_stop, _ = carry
@@ -106,13 +111,13 @@ def _settle(held: _Counting, start: Marking, rough_first: bool) -> ode.Outcome:
         outcome = ode.limit(counting, start, rough_first=rough_first)
         y, status = outcome.state, outcome.status
         # What is left of a place that decays to nothing keeps no counter going.
-        emptied = jnp.where(y > rounding() ** 1.5, y, 0)
+        emptied = jnp.where(jnp.abs(y) > rounding() ** 1.5 * units, y, 0)
         flows, slopes = ode.flows_and_slopes(held.system, emptied)
         noise = 256 * rounding() * (directions @ ode.flow_sizes(emptied, flows, slopes))
         stops = ~(directions @ flows > noise)
         # But an inflow that fades like 1/t, or more slowly, has no finite total.
         tail = (directions @ held.system.flows(y) - noise) * outcome.time
-        fades = tail <= rounding() ** 0.6 * (1 + y)
+        fades = tail <= rounding() ** 0.6 * (units + jnp.abs(y))
         finite = may_stop & jnp.where(counts.any(), fades, stops)
         goes_on = (finite != counts).any() & (counts.any() | (status == ode.Status.SOLVED))
         is_endless = is_counter & ~finite & (status == ode.Status.SOLVED)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from petrijax import ode
 from petrijax.errors import fail_if
 from petrijax.fluid.equation import ContinuousNet, Marking
+from petrijax.fluid.kinetics import joined, rate_equation
 from petrijax.fluid.messages import failure_messages
 from petrijax.fluid.schedule import Schedule, read_schedule
 from petrijax.fluid.vanishing import may_start_vanishing
@@ -43,7 +44,7 @@ def steady(
     A place that only counts, and is filled for ever, is infinite there.
 
     Args:
-        net: A net without fluid places.
+        net: A net without fluid places, or a kinetic one.
         speeds: The transitions' maximal speeds, as a vector or for some of them by name; by default
             their rates. A hazard's speed is a factor on it, and an immediate transition's is its
             weight. For speeds that change, give a row for each phase.
@@ -62,11 +63,10 @@ def steady(
         1.0714
     """
     check_stationary(net.wiring)
-    equation = continuous_net(net, throw=throw)
-    schedule = read_schedule(equation.net, speeds, switch_times, throw=throw)
+    equation, schedule = _problem(net, speeds, switch_times, throw)
     result, failed, _ = ode.value_first(settle, equation, schedule)
-    result = replace(result, _delayed=delayed_names(net.wiring))
-    return fail_if(result, failed, failure_messages(net.wiring, is_steady=True), throw=throw)
+    messages = failure_messages(equation.net.wiring, is_steady=True)
+    return _of_net(net, fail_if(result, failed, messages, throw=throw))
 
 
 @with_finite_gradients
@@ -76,7 +76,7 @@ def transient(
     """The continuous net at given times.
 
     Args:
-        net: A net without fluid places.
+        net: A net without fluid places, or a kinetic one.
         times: Times that are not negative, in any order. At time 0 the immediate transitions have
             fired already.
         speeds: The transitions' maximal speeds; see `steady`.
@@ -91,12 +91,34 @@ def transient(
         >>> print(result["P1"][1:].round(2))
         [1.15 0.54 0.54]
     """
-    equation = continuous_net(net, throw=throw, in_time=True)
-    schedule = read_schedule(equation.net, speeds, switch_times, throw=throw)
+    equation, schedule = _problem(net, speeds, switch_times, throw)
     times = jnp.asarray(check_times(times))
     result, failed = _transient(equation, schedule, times)
-    result = fail_if(result, failed, failure_messages(net.wiring, is_steady=False), throw=throw)
-    return replace(result, times=times, _delayed=delayed_names(net.wiring))
+    messages = failure_messages(equation.net.wiring, is_steady=False)
+    return replace(_of_net(net, fail_if(result, failed, messages, throw=throw)), times=times)
+
+
+def _problem(
+    net: Net, speeds: Any, switch_times: Any, throw: bool
+) -> tuple[ContinuousNet, Schedule]:
+    if not net.wiring.is_kinetic:
+        equation = continuous_net(net, throw=throw, in_time=True)
+        return equation, read_schedule(equation.net, speeds, switch_times, throw=throw)
+    equation = rate_equation(net, throw=throw)
+    # The user gives speeds for the transitions alone, and not for the flows.
+    own = replace(equation.net, wiring=net.wiring, rates=equation.net.rates[: len(net.transitions)])
+    rows, switches = read_schedule(own, speeds, switch_times, throw=throw)
+    return equation, Schedule(joined(rows, np.ones((len(rows), len(net.wiring.flows)))), switches)
+
+
+def _of_net(net: Net, result: FluidResult) -> FluidResult:
+    """The result under the net's own names: a rate equation takes fluid places for places."""
+    if net.names.levels:
+        places, transitions = len(net.places), len(net.transitions)
+        marking, levels = result.marking[..., :places], result.marking[..., places:]
+        throughput = result.throughput[..., :transitions]
+        result = FluidResult(net.names, marking, throughput, result.measures, levels)
+    return replace(result, _delayed=delayed_names(net.wiring))
 
 
 def continuous_net(net: Net, *, throw: bool = True, in_time: bool = False) -> ContinuousNet:

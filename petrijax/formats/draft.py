@@ -2,6 +2,7 @@
 
 import contextlib
 import graphlib
+import math
 from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -73,6 +74,9 @@ class Draft:
         self.places: dict[str, Expression] = {}
         self.transitions: dict[str, Transition] = {}
         self.measures: dict[str, Expression] = {}
+        self.levels: dict[str, Expression] = {}  # of fluid places without bounds
+        self.flows: dict[str, tuple[str, Expression]] = {}  # each one's target and rate
+        self.is_kinetic = False
         self.is_mass_action = False  # whether each `rate` is a constant of mass action
         self._lines: dict[tuple[str, str], int] = {}
         self._notes: dict[str, dict[str, None]] = {}
@@ -149,7 +153,7 @@ class Draft:
 
     def finish(self, params: Mapping[str, Any]) -> Source:
         """The tables, with `params` in place of the constants' values."""
-        if not self.places:
+        if not self.places and not self.levels:
             raise ModelError(f"the net {self.name!r} is empty: it has no place")
         self._settle_constants(params)
         taken = {*self._values, *self.places, *self.measures}
@@ -164,9 +168,12 @@ class Draft:
             transitions[own] = _by_mass_action(entry) if self.is_mass_action else entry
         tables = {
             "name": self.name,
+            "kinetic": self.is_kinetic,
             "parameters": self._values,
-            "places": self._each("places", self.places, lambda _, tokens: self._plain(tokens)),
+            "places": self._each("places", self.places, self._tokens),
+            "fluid": self._each("fluid", self.levels, self._level),
             "transitions": transitions,
+            "flows": self._each("flows", self.flows, self._flow),
             "measures": self._each("measures", self.measures, lambda _, body: self._plain(body)),
         }
         notes = [f"{text}: {listing(list(names))}." for text, names in self._notes.items()]
@@ -220,6 +227,17 @@ class Draft:
         if isinstance(expression, Number):
             return plain_number(expression.value)
         return to_text(self._written_out(expression))
+
+    def _tokens(self, _: str, tokens: Expression) -> Any:
+        if isinstance(tokens, Number) and tokens.value % 1 and not self.is_kinetic:
+            raise ModelError(f"its tokens must be a whole number, got {to_text(tokens)}")
+        return self._plain(tokens)
+
+    def _level(self, _: str, level: Expression) -> dict[str, Any]:
+        return {"level": self._plain(level), "min": -math.inf}
+
+    def _flow(self, _: str, flow: tuple[str, Expression]) -> dict[str, Any]:
+        return {"to": flow[0], "rate": self._plain(flow[1])}
 
     def _side(self, arcs: Side) -> str:
         kept = (Arc(place, self._written_out(w)) for place, w in arcs.items() if w != ZERO)

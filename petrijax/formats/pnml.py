@@ -36,6 +36,7 @@ def read(root: Element, net_name: str | None) -> Draft:
         with draft.entry("measures", name := node.get("name", ""), node.line):
             draft.measures[name] = parse_expression(node.get("value", ""))
     draft.about = "".join(node.get("value", "") for node in pages.net.children(f"{_OWN}/about"))
+    draft.is_kinetic = bool(list(pages.net.children(f"{_OWN}/kinetic")))
     for name, node in pages.nodes("place"):
         with draft.entry("places", name, node.line):
             tokens = _count(node, label(node, "initialMarking") or "0", values)
@@ -92,7 +93,7 @@ def write(net: Net) -> str:
     body = add(root, "net", id=unused("net", taken), type=f"{_GRAMMAR}/ptnet")
     if net.name:
         _add_label(body, "name", net.name)
-    own = _add_own(body, {"about": net.about} if net.about else {})
+    own = _add_own(body, {key: tables[key] for key in ("about", "kinetic") if key in tables})
     for tag in ("parameter", "measure"):
         for name, value in tables.get(f"{tag}s", {}).items():
             add(own, tag, name=name, value=value)

@@ -90,6 +90,7 @@ class _Reader:
             if not isinstance(tables.setdefault(key, {}), dict):
                 raise ModelError(f"{key} must be a table of names")
         self.draft.about = str(tables.get("about", ""))
+        self.draft.is_kinetic = tables.get("kinetic") is True
         for name, body in tables["measures"].items():
             self.draft.measures[name] = parse_expression(str(body))
         entries = tables["places"] | tables["transitions"]

@@ -79,7 +79,9 @@ class _Writer:
         self.root = Element("project", name=net.name or "net", version="121")
         page = markup.add(self.root, "gspn", name=net.name or "net")
         self.nodes, self.edges = markup.add(page, "nodes"), markup.add(page, "edges")
-        own = {key: table for key, table in tables.items() if key in ("about", "measures")}
+        own = {
+            key: table for key, table in tables.items() if key in ("about", "kinetic", "measures")
+        }
         for name, value in params.items():
             kind = "INTEGER" if name in self.whole else "REAL"
             text = value if name in self.whole else _literal(value)

@@ -70,7 +70,7 @@ def write(net: Net) -> str:
 
 def dumps(document: Mapping[str, Any]) -> str:
     """One entry a line, as people write it; TOML libraries give each transition its own table."""
-    blocks = [_pairs({key: text for key, text in document.items() if isinstance(text, str)})]
+    blocks = [_pairs({key: text for key, text in document.items() if not isinstance(text, dict)})]
     blocks += [
         [f"[{key}]", *_pairs(table)] for key, table in document.items() if isinstance(table, dict)
     ]
@@ -90,4 +90,4 @@ def _value(value: Any) -> str:
     if isinstance(value, str):
         escaped = re.sub(r'["\\]', r"\\\g<0>", value)
         return '"' + re.sub(r"[\x00-\x1f\x7f]", lambda c: f"\\u{ord(c[0]):04x}", escaped) + '"'
-    return repr(value)
+    return str(value).lower() if isinstance(value, bool) else repr(value)

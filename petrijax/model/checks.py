@@ -11,7 +11,7 @@ from petrijax.model.arguments import float_array
 from petrijax.model.compiled import CompiledNet
 from petrijax.model.declaration import Declaration
 from petrijax.model.distributions import signature
-from petrijax.model.wiring import Wiring
+from petrijax.model.wiring import FractionError, Wiring
 
 
 class _Demand(NamedTuple):
@@ -66,12 +66,20 @@ def _demands(net: CompiledNet, declaration: Declaration) -> Iterator[_Demand]:
 
 
 def check_continuous(wiring: Wiring, *, in_time: bool = False) -> None:
-    """Refuse a net that has no continuous meaning, or reads the time unless that is allowed."""
+    """Refuse a net that is no continuous net of tokens, or reads the time unless it may."""
+    if wiring.is_kinetic:
+        for name in wiring.names.levels:
+            raise AnalysisError(
+                f"{name!r} is a fluid place, which moments and fitted nets do not cover; use "
+                "pj.fluid or pj.sim (--engine fluid or sim)"
+            )
+        check_stochastic(wiring, "a stochastic net")
     for name in wiring.names.levels:
         raise AnalysisError(
             f"the continuous net has no fluid places such as {name!r}; use pj.sim (--engine sim)"
         )
-    check_kinds(wiring, ("rate", "hazard", "weight", "delay", "time"), "the continuous net")
+    known = "rate", "hazard", "weight", "delay", "time", "real amounts"
+    check_kinds(wiring, known, "the continuous net")
     for owner in () if in_time else wiring.readers_of_time:
         raise AnalysisError(f"{owner} reads the time, which no fitted net can follow")
 
@@ -84,11 +92,26 @@ def check_stationary(wiring: Wiring) -> None:
         )
 
 
+def check_stochastic(wiring: Wiring, engine: str) -> None:
+    """Refuse a net that has only a continuous meaning."""
+    if wiring.fractions:
+        raise FractionError(wiring.fractions, engine)
+    for name, rule in zip(wiring.names.transitions, wiring.rules, strict=True):
+        if rule.kind == "net_rate":
+            raise AnalysisError(
+                f"transition {name!r} is reversible, and its net rate has no stochastic meaning "
+                "until it is split; write a reaction for each direction, or use pj.fluid "
+                "(--engine fluid)"
+            )
+
+
 def check_kinds(wiring: Wiring, known: Collection[str], engine: str) -> None:
     """Refuse what an engine does not list, lest it pass for something simpler.
 
-    `known` has kinds of transition, and may have "time" and "variable arcs".
+    `known` has kinds of transition, and may have "time", "variable arcs" and "real amounts".
     """
+    if "real amounts" not in known:
+        check_stochastic(wiring, engine)
     for owner in () if "time" in known else wiring.readers_of_time:
         raise AnalysisError(f"{owner} reads the time, which {engine} does not cover")
     for index in () if "variable arcs" in known else wiring.variable:

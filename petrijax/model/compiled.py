@@ -53,7 +53,8 @@ class CompiledNet(eqx.Module):
     def on_host(self) -> "CompiledNet":
         """The same net, computing with NumPy in 64 bits. Its values must be concrete."""
         net = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self)
-        return replace(net, marking=np.asarray(self.marking, np.int64), is_on_host=True)
+        marking = np.asarray(self.marking, float if self.wiring.fractions else np.int64)
+        return replace(net, marking=marking, is_on_host=True)
 
     def at(
         self,
@@ -148,6 +149,9 @@ class State:
 
     def _rate(self, rule: Rule) -> Float[Array, "..."]:
         is_gated = self.continuous and bool(rule.inhibitors or rule.guard)
+        if rule.kind == "net_rate":
+            gate = self.gate(rule)
+            return gate * self._law(rule, gate > 0) if is_gated else self._law(rule, True)
         if rule.kind == "hazard" and self.continuous:
             return self._continuous_hazard(rule, is_gated)
         if rule.kind == "hazard":

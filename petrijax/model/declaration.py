@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 from petrijax.model.expressions import Call, Expression, Number, names_in
 from petrijax.model.parser import Arc
 
-Kind = Literal["rate", "hazard", "weight", "delay"]
+Kind = Literal["rate", "hazard", "weight", "delay", "net_rate"]
 Memory = Literal["enabling", "age"]
 
 
@@ -103,6 +103,7 @@ class Declaration(Static):
     transitions: tuple[Transition, ...]
     flows: tuple[Flow, ...]
     measures: tuple[tuple[str, Expression], ...]
+    is_kinetic: bool = False  # whether its continuous net is the rate equation, as it is written
 
     @cached_property
     def names(self) -> Names:
@@ -112,7 +113,16 @@ class Declaration(Static):
     @cached_property
     def structural(self) -> tuple[str, ...]:
         """The parameters that set an initial marking or an arc weight, and so cannot be traced."""
-        arcs = (arc for t in self.transitions for arc in (*t.inputs, *t.outputs, *t.inhibitors))
-        names = names_in(*(tokens for _, tokens in self.places), *(arc.weight for arc in arcs))
+        names = names_in(*(tokens for _, tokens in self.places), *self._weights)
         parameters = set(self.parameters)
         return tuple(name for name in names if name in parameters)
+
+    @cached_property
+    def in_amounts(self) -> frozenset[str]:
+        """The exceptions: those that set only a kinetic net's amounts, which are real numbers."""
+        return frozenset(self.structural if self.is_kinetic else ()) - {*names_in(*self._weights)}
+
+    @property
+    def _weights(self) -> list[Expression]:
+        sides = (side for t in self.transitions for side in (t.inputs, t.outputs, t.inhibitors))
+        return [arc.weight for side in sides for arc in side]

@@ -17,6 +17,7 @@ def to_document(
     document = {
         "name": declaration.name,
         "about": declaration.about,
+        "kinetic": declaration.is_kinetic,
         "parameters": dict(params),
         "places": {name: _plain(tokens) for name, tokens in declaration.places},
         "fluid": {level.name: _level(level) for level in declaration.levels},

@@ -110,8 +110,10 @@ def _label(name: str, inside: str) -> str:
     return f" \n \n{inside}\n \n{_printable(name)}"
 
 
-def _tokens(count: int) -> str:
-    return [" ", "●", "●●", "●\n●●", "●●\n●●"][count] if count <= 4 else str(count)
+def _tokens(count: float) -> str:
+    if count in range(5):
+        return [" ", "●", "●●", "●\n●●", "●●\n●●"][int(count)]
+    return f"{count:.3g}" if isinstance(count, float) else str(count)
 
 
 def _arc(ends: str, weight: int | Expression, **look: Any) -> str:

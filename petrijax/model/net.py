@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, Real
 
 from petrijax.errors import ModelError, is_traced, located, suggest
 from petrijax.model import drawing
@@ -46,7 +46,7 @@ class Net(eqx.Module):
     """
 
     declaration: Declaration = eqx.field(static=True)
-    _structural_values: tuple[float, ...] = eqx.field(static=True)
+    _structural_values: tuple[float | None, ...] = eqx.field(static=True)
     _values: tuple[Float[Array, ""], ...]  # apart, so that tracing one leaves the rest concrete
     # Where `_is_given` is 1, `_given_rates` stands in for any expression. It is data, and a
     # float, so that `with_rates` never recompiles and `grad` accepts a whole net.
@@ -134,9 +134,9 @@ class Net(eqx.Module):
         return self.wiring.incidence
 
     @property
-    def marking(self) -> Int[np.ndarray, " places"]:
-        """The initial tokens."""
-        return self._layout.marking
+    def marking(self) -> Real[np.ndarray, " places"]:
+        """The initial tokens. They are floats if one of them, or an arc weight, is not whole."""
+        return self._arrays().marking if None in self._structural_values else self._layout.marking  # type: ignore[return-value]
 
     @property
     def rates(self) -> Float[Array, " transitions"]:
@@ -152,14 +152,14 @@ class Net(eqx.Module):
         values = [each if is_traced(each) or each.ndim else each.item() for each in self._values]
         fixed = zip(self.declaration.structural, self._structural_values, strict=True)
         params = dict(zip(self.declaration.parameters, values, strict=True))
-        return params | {name: plain_number(value) for name, value in fixed}
+        return params | {name: plain_number(value) for name, value in fixed if value is not None}
 
     def with_params(self, /, **values: Any) -> "Net":
         """A copy with new values. Rates that use them follow, even after `with_rates`.
 
         Args:
             values: Numbers by the names of parameters. One may be traced unless it sets an initial
-                marking or an arc weight.
+                marking or an arc weight. The initial amounts of a kinetic net may be traced too.
 
         Returns:
             The new net; this one is unchanged.
@@ -327,12 +327,15 @@ class Net(eqx.Module):
                 stretched, rate = _at_rate(own, self._is_given[index] != 0, rates[index], xp)
                 rates = xp.where(np.arange(len(rates)) == index, rate, rates)
                 delays.append(stretched)
+        marking: Any = layout.marking
+        if None in self._structural_values:
+            marking = vector([tokens for _, tokens in self.declaration.places])
         return CompiledNet(
             layout.wiring,
             params=_scalars(params.values()),
             rates=rates,
             servers=vector([each.servers for each in self.declaration.transitions], np.inf),
-            marking=layout.marking,  # type: ignore[arg-type]
+            marking=marking,
             levels=vector([each.level for each in levels]),
             low=vector([each.low for each in levels]),
             high=vector([each.high for each in levels]),
@@ -358,11 +361,15 @@ def _scalars(values: Iterable[Any]) -> tuple[Float[Array, ""], ...]:
     return tuple(float_array(value, "a parameter") for value in values)
 
 
-def _structural_values(declaration: Declaration, params: Mapping[str, Any]) -> tuple[float, ...]:
+def _structural_values(
+    declaration: Declaration, params: Mapping[str, Any]
+) -> tuple[float | None, ...]:
+    """`None` stands for one that is traced."""
     for name in declaration.structural:
-        if is_traced(params[name]):
+        if is_traced(params[name]) and name not in declaration.in_amounts:
             raise ModelError(
                 f"parameter {name!r} sets an initial marking or an arc weight, so it cannot be "
                 "traced by jit, vmap or grad; loop over its values instead"
             )
-    return tuple(float(params[name]) for name in declaration.structural)
+    values = (params[name] for name in declaration.structural)
+    return tuple(None if is_traced(value) else float(value) for value in values)

@@ -30,7 +30,7 @@ TABLES = {
     "flows": "flow",
     "measures": "measure",
 }
-_KINDS: tuple[Kind, ...] = ("rate", "hazard", "weight", "delay")
+_KINDS: tuple[Kind, ...] = ("rate", "hazard", "weight", "delay", "net_rate")
 _PARTNERS = {"servers": ("rate", "delay"), "priority": ("weight", "delay"), "memory": ("delay",)}
 _LAWS = (*_KINDS, "mass_action")
 _TRANSITION_KEYS = ("arcs", *_LAWS, "servers", "inhibit", "guard", "priority", "memory")
@@ -41,7 +41,7 @@ def declare(document: Mapping[str, Any]) -> tuple[Declaration, list[Any], list[A
 
     The last is 1 for a transition whose law is an expression.
     """
-    _check_keys(document, ("name", "about", *TABLES), "table")
+    _check_keys(document, ("name", "about", "kinetic", *TABLES), "table")
     reader = _Reader(document)
     transitions = reader.each("transitions", reader.transition)
     declaration = Declaration(
@@ -53,6 +53,7 @@ def declare(document: Mapping[str, Any]) -> tuple[Declaration, list[Any], list[A
         transitions=tuple(transition for transition, _ in transitions),
         flows=reader.each("flows", reader.flow),
         measures=reader.measures,
+        is_kinetic=reader.is_kinetic,
     )
     if not declaration.places and not declaration.levels:
         raise ModelError("the net has no place; list them under [places]")
@@ -139,6 +140,9 @@ class _Reader:
     """Reads the entries of one document, each against the names of all its tables."""
 
     def __init__(self, document: Mapping[str, Any]) -> None:
+        self.is_kinetic = document.get("kinetic", False)
+        if not isinstance(self.is_kinetic, bool):
+            raise ModelError(f"kinetic must be true or false, got {self.is_kinetic!r:.60}")
         self.kinds: dict[str, str] = {}
         self.tables = {key: self._table(key, document.get(key, {})) for key in TABLES}
         self.measures = self.each("measures", self._measure)
@@ -229,6 +233,8 @@ class _Reader:
         if "arcs" not in entry:
             raise ModelError('its arcs are missing, as in arcs = "A + 2 B -> C"')
         kind = kinds[0]
+        if kind == "net_rate" and not self.is_kinetic:
+            raise ModelError("net_rate needs kinetic = true at the top of the model")
         for key, partners in _PARTNERS.items():
             if key in entry and kind not in partners:
                 raise ModelError(f"{key} goes with {' or '.join(partners)} only, not with {kind}")
@@ -272,7 +278,7 @@ class _Reader:
         return (plain, rate.value) if isinstance(rate, Number) else (plain._replace(law=rate), 1.0)
 
     def _law(self, entry: Mapping[str, Any], kind: Kind) -> tuple[Expression | None, Any]:
-        if kind != "hazard" and not isinstance(entry[kind], str):
+        if kind not in ("hazard", "net_rate") and not isinstance(entry[kind], str):
             with located(kind):
                 return None, finite_number(entry[kind])
         law = self._of_state(entry, kind, deadlock=False)

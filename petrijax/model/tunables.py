@@ -95,4 +95,5 @@ def stepwise(net: Net) -> set[str]:
         calls = [part for part in walk(expression) if isinstance(part, Call)]
         jumpy += [call for call in calls if call.op in _JUMPS]
         jumpy += [call.args[0] for call in calls if call.op == "if"]
-    return {*net.declaration.structural, *names_in(*jumpy)} & set(wiring.parameters)
+    counts = set(net.declaration.structural) - net.declaration.in_amounts
+    return {*counts, *names_in(*jumpy)} & set(wiring.parameters)

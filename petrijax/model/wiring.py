@@ -2,12 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Int, Real
 from scipy.linalg import qr
 
 from petrijax.errors import AnalysisError, ModelError, located
@@ -20,9 +20,18 @@ from petrijax.model.scope import Scope
 from petrijax.model.templates import Slots, form, template
 
 MAX_TOKENS = 2**53  # beyond it, the floats of expressions skip whole numbers
+_A_COUNT = "a whole number from 0 to 2**53"
 _FEWEST_ALIKE = 4  # expressions for a template; fewer take less code than its look-ups
 
 Arcs = tuple[tuple[Any, Any], ...]  # (place index, weight), each place once
+
+
+class FractionError(AnalysisError, ModelError):
+    """An amount or an arc weight is no number of tokens, so only the continuous net takes it."""
+
+    def __init__(self, cause: str, needed_by: str = "") -> None:
+        advice = f", which {needed_by} needs; use pj.fluid (--engine fluid)"
+        super().__init__(cause + advice * bool(needed_by))
 
 
 class VariableArcs(NamedTuple):
@@ -71,7 +80,8 @@ class Rule(NamedTuple):
 class Wiring(Static):
     """All that compiled code depends on. Rates and the initial marking are not part of it.
 
-    Measures are written out, so expressions name only parameters, places and levels.
+    Measures are written out, so expressions name only parameters, places and levels. `fractions`
+    says which initial amount or arc weight is not a whole number, if any is not.
     """
 
     names: Names
@@ -79,6 +89,8 @@ class Wiring(Static):
     rules: tuple[Rule, ...]
     flows: tuple[Flow, ...]
     measures: tuple[Expression, ...]
+    is_kinetic: bool = field(default=False, kw_only=True)
+    fractions: str = field(default="", kw_only=True)
 
     @cached_property
     def slots(self) -> dict[str, tuple[str, int]]:
@@ -234,6 +246,8 @@ class Wiring(Static):
         matrix = np.zeros((len(self.names.places), len(self.rules)), dtype=np.int64)
         for transition, arcs in enumerate(columns):
             for place, weight in arcs:
+                if isinstance(weight, float):
+                    raise FractionError(self.fractions, "a matrix of whole weights")
                 matrix[place, transition] = weight
         matrix.flags.writeable = False
         return matrix
@@ -255,23 +269,43 @@ class Layout(NamedTuple):
     """
 
     wiring: Wiring
-    marking: Int[np.ndarray, " places"]
+    marking: Real[np.ndarray, " places"]  # of floats if the wiring has `fractions`
     factors: dict[int, Expression]
 
 
 @lru_cache(maxsize=64)
-def lay_out(declaration: Declaration, structural_values: tuple[float, ...]) -> Layout:
+def lay_out(declaration: Declaration, structural_values: tuple[float | None, ...]) -> Layout:
+    """A value of `None` is being traced, and leaves NaN in the marking."""
     slots = _slots(declaration.names, declaration.parameters)
     scope = _scope(slots, dict(declaration.measures))
-    values = dict(zip(declaration.structural, structural_values, strict=True))
+    pairs = zip(declaration.structural, structural_values, strict=True)
+    values = {name: value for name, value in pairs if value is not None}
     evaluator = Evaluator(lambda name: values[name.name])  # type: ignore[union-attr]
+    fractions: list[str] = []
 
-    def count(expression: Expression, what: str) -> int:
+    def tokens_of(place: str, expression: Expression) -> float:
+        if any(name not in values for name in names_in(expression)):
+            fractions.append(f"place {place!r} starts with a traced amount, not a whole number")
+            return np.nan
         value = evaluator.number(expression)
-        # The margin forgives rounding, as in 0.1*30.
-        if not 0 <= value <= MAX_TOKENS or abs(value - round(value)) > min(1e-12 * value, 1e-6):
-            raise ModelError(f"{what} must be a whole number from 0 to 2**53, got {value:.15g}")
-        return round(value)
+        if is_count(value):
+            return round(value)
+        is_amount = isinstance(expression, Number) and 0 <= value <= MAX_TOKENS
+        if not (is_amount or (declaration.is_kinetic and np.isfinite(value))):
+            demand = "finite" if declaration.is_kinetic else _A_COUNT
+            raise ModelError(f"place {place!r}: its tokens must be {demand}, got {value:.15g}")
+        fractions.append(f"place {place!r} does not start with {_A_COUNT}")
+        return value
+
+    def weight_of(place: str, expression: Expression) -> float:
+        value = evaluator.number(expression)
+        if is_count(value):
+            return round(value)
+        if not (declaration.is_kinetic and 0 < value < np.inf):
+            demand = "finite and not negative" if declaration.is_kinetic else _A_COUNT
+            raise ModelError(f"the weight of {place!r} must be {demand}, got {value:.15g}")
+        fractions.append(f"an arc of place {place!r} has the weight {value:g}, not a whole number")
+        return float(value)
 
     def with_value(part: Expression) -> Expression:
         return Number(values[part.name]) if isinstance(part, Name) and part.name in values else part
@@ -287,15 +321,14 @@ def lay_out(declaration: Declaration, structural_values: tuple[float, ...]) -> L
                 total = Call("+", tuple(weights)) if weights[1:] else weights[0]
                 variable.append((slots[place][1], rewrite(total, with_value)))
             else:
-                counts = (count(weight, f"the weight of {place!r}") for weight in weights)
-                fixed.append((slots[place][1], sum(counts)))
+                fixed.append((slots[place][1], sum(weight_of(place, each) for each in weights)))
         return tuple(fixed), tuple(variable)
 
     rules, factors = [], {}
     for index, transition in enumerate(declaration.transitions):
         with located(f"transition {transition.name!r}"):
             rule = _rule(index, transition, resolve, scope)
-        if rule.law and rule.kind != "hazard" and not scope.varies_with(rule.law):
+        if rule.law and rule.kind in ("rate", "weight") and not scope.varies_with(rule.law):
             factors[index] = rule.law
             rule = rule._replace(law=None)
         rules.append(rule)
@@ -304,11 +337,17 @@ def lay_out(declaration: Declaration, structural_values: tuple[float, ...]) -> L
         for flow in declaration.flows
     )
     measures = tuple(scope.measures[name] for name in declaration.names.measures)
-    tokens = [count(tokens, f"place {name!r}: its tokens") for name, tokens in declaration.places]
-    marking = np.array(tokens, dtype=np.int64)
+    tokens = [tokens_of(*place) for place in declaration.places]
+    marking = np.array(tokens, dtype=float if fractions else np.int64)
     marking.flags.writeable = False
-    wiring = Wiring(declaration.names, declaration.parameters, tuple(rules), flows, measures)
+    parts = declaration.names, declaration.parameters, tuple(rules), flows, measures
+    wiring = Wiring(*parts, is_kinetic=declaration.is_kinetic, fractions=next(iter(fractions), ""))
     return Layout(wiring, marking, factors)
+
+
+def is_count(value: float) -> bool:
+    """The margin forgives rounding, as in 0.1*30."""
+    return 0 <= value <= MAX_TOKENS and abs(value - round(value)) <= min(1e-12 * value, 1e-6)
 
 
 def _rule(
@@ -349,7 +388,7 @@ def _merged(rules: Iterable[Rule], slots: Slots, fields: tuple[str, ...]) -> tup
     """Rules as batches, in which the expressions in `fields` need only have one form."""
     alike: dict[Rule, list[Rule]] = defaultdict(list)
     for rule in rules:
-        shape: dict[str, Any] = {field: form(getattr(rule, field), slots) for field in fields}
+        shape: dict[str, Any] = {key: form(getattr(rule, key), slots) for key in fields}
         shape |= {"inputs": len(rule.inputs), "inhibitors": len(rule.inhibitors)}
         alike[rule._replace(position=0, outputs=(), **shape)].append(rule)
 
@@ -357,7 +396,7 @@ def _merged(rules: Iterable[Rule], slots: Slots, fields: tuple[str, ...]) -> tup
         if fields and len(group) < _FEWEST_ALIKE:
             return _merged(group, slots, ())
         parts: dict[str, Any] = {
-            field: template([getattr(rule, field) for rule in group], slots) for field in fields
+            key: template([getattr(rule, key) for rule in group], slots) for key in fields
         }
         parts["position"] = np.array([rule.position for rule in group], np.int32)
         parts["inputs"] = _stacked([rule.inputs for rule in group])

@@ -9,7 +9,7 @@ from petrijax.ode.derivatives import limit, trajectory, value_first
 from petrijax.ode.integration import Outcome, Status
 from petrijax.ode.seeds import find_seeds
 from petrijax.ode.switches import Switches, find_switches
-from petrijax.ode.system import System, flow_sizes, flows_and_slopes
+from petrijax.ode.system import System, first_units, flow_sizes, flows_and_slopes
 
 __all__ = [
     "Outcome",
@@ -19,6 +19,7 @@ __all__ = [
     "at_time",
     "find_seeds",
     "find_switches",
+    "first_units",
     "flow_sizes",
     "flows_and_slopes",
     "limit",

@@ -50,6 +50,10 @@ class _Clocked(System):
         return self.inner.accuracy
 
     @property
+    def counts_tokens(self) -> bool:
+        return self.inner.counts_tokens
+
+    @property
     def amounts(self) -> Mask:
         return np.append(self.inner.amounts, False)
 

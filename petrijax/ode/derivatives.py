@@ -17,7 +17,7 @@ from petrijax.errors import is_traced
 from petrijax.ode.equilibria import null_spaces, row_scales
 from petrijax.ode.integration import FINE, ORDINARY, ROUGH, Outcome, Status, follow, settle
 from petrijax.ode.matrices import invert, unbatched
-from petrijax.ode.system import State, System, flows_and_slopes, linearise
+from petrijax.ode.system import State, System, first_units, flows_and_slopes, linearise
 from petrijax.support.arithmetic import in_full_precision
 
 Problem = tuple[System, State]
@@ -138,7 +138,8 @@ def _limit_jvp(primals: Any, tangents: Any, *, max_steps: int) -> tuple[State, S
         lambda system, y: system.flows(y), (system, y), (tangent[0], moved)
     )
 
-    here = linearise(system, y, *flows_and_slopes(system, y))
+    units = jnp.maximum(first_units(system, problem[1]), first_units(system, y))
+    here = linearise(system, y, *flows_and_slopes(system, y), units)
     left, right, is_null = null_spaces(here)
     sizes = row_scales(here)[:, None]
     inverse = invert(here.jacobian / sizes + left @ right.T) / sizes.T

@@ -1,6 +1,7 @@
 """Following a system to given times, or until it rests."""
 
 import enum
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -110,15 +111,43 @@ def follow(
         return end, end.state
 
     order = jnp.argsort(times)
-    end, states = jax.lax.scan(reach, _start(system, y0), times[order])
+    solve = partial(jax.lax.scan, reach, xs=times[order])
+    end, states = _in_fitting_units(solve, _start(system, y0), len(times))
     fixed, y, is_lost = *jax.lax.stop_gradient((system, end.state)), end.record.is_lost
-    unstable = jnp.zeros_like(y)
+    unstable, units = jnp.zeros_like(y), end.record.units
     if system.seeds.any():
-        unstable = unstable_shares(fixed, end.record.slopes, is_lost, is_lost * 1.0, unstable)
-    swings = jnp.abs(jnp.asarray(system.directions, float) @ end.record.flows) / (1 + jnp.abs(y))
+        unstable = unstable_shares(fixed, end.record.slopes, is_lost, is_lost * units, 0 * y, units)
+    velocity = jnp.asarray(system.directions, float) @ end.record.flows
+    swings = jnp.abs(velocity) / (units + jnp.abs(y))
     is_admitted = fixed.admits(y) & jnp.isfinite(fixed.flows(y)).all()
     end = end._replace(record=end.record._replace(is_admitted=is_admitted))
     return states[jnp.argsort(order)], _outcome(end, end.time >= times.max(), unstable, swings)
+
+
+def _in_fitting_units(
+    solve: Callable[[_Progress], tuple[_Progress, Array]], start: _Progress, times: int
+) -> tuple[_Progress, Float[Array, "times state"]]:
+    """`solve(start)`, again and again until no unit was far larger than its coordinate."""
+    if start.record.found_units is None:
+        return solve(start)
+
+    def once_more(carry: tuple[_Progress, Array, Array]) -> tuple[_Progress, Array, Array]:
+        end, states = solve(_restarted(start, carry[0]))
+        return end, states, _needs_finer_units(end)
+
+    first = start, jnp.zeros((times, len(start.state))), jnp.array(True)
+    return jax.lax.while_loop(lambda carry: carry[2], once_more, first)[:2]
+
+
+def _needs_finer_units(end: _Progress) -> Bool[Array, ""]:
+    units = end.record.found_units
+    return units.are_too_large() if units else jnp.array(False)
+
+
+def _restarted(start: _Progress, end: _Progress) -> _Progress:
+    """The `start`, in the units that the way to `end` has shown."""
+    units = end.record.found_units and end.record.found_units.refined(start.state)
+    return start._replace(record=start.record._replace(found_units=units))
 
 
 def settle(
@@ -135,15 +164,17 @@ def settle(
         arrival = jnp.where(last_move > 0, search.now.time + term.unit * last_move, search.arrival)
         search = _watch_range(search._replace(now=now, arrival=arrival))
         fixed, origin, y = jax.lax.stop_gradient((system, y0, now.state))
-        here = linearise(fixed, y, now.record.flows, now.record.slopes)
+        here = linearise(fixed, y, now.record.flows, now.record.slopes, now.record.units)
         on_continuum = null_spaces(here)[2].any()
         unstable = jnp.where(now.halted, _instability(fixed, origin, y, now.record), 0)
         # A rough path spoils the limit on a continuum, or where projections have added tokens, and
         # may have stopped at an unstable point that the true one passes by.
         is_spoilt = on_continuum | _has_leaked(fixed, origin, y) | unstable.any()
-        again = search.is_rough & now.halted & is_spoilt
+        again = now.halted & ((search.is_rough & is_spoilt) | _needs_finer_units(now))
         search = search._replace(on_continuum=on_continuum, unstable=unstable)
-        return jax.tree.map(partial(jnp.where, again), first, search)
+        return jax.tree.map(
+            partial(jnp.where, again), first._replace(now=_restarted(start, now)), search
+        )
 
     def goes_on(search: _Search) -> Array:
         has_steps = search.now.steps < jnp.minimum(max_steps, system.step_limit)
@@ -151,7 +182,8 @@ def settle(
 
     is_rough = jnp.array(tolerance > max(FINE, rounding()))
     end = jax.lax.while_loop(goes_on, leg, first._replace(is_rough=is_rough))
-    swings = (end.earlier_range[1] - end.earlier_range[0]) / (1 + jnp.abs(end.earlier_range[1]))
+    low, high = end.earlier_range
+    swings = (high - low) / (end.now.record.units + jnp.abs(high))
     outcome = _outcome(end.now, end.now.halted, end.unstable, swings)
     return outcome._replace(time=end.arrival, on_continuum=end.on_continuum)
 
@@ -170,14 +202,14 @@ def _watch_range(search: _Search) -> _Search:
 
 def _instability(system: System, y0: State, y: State, record: Record) -> Float[Array, " state"]:
     """Each coordinate's part in what would take the path from `y0` away from its rest in `y`."""
-    if not system.amounts.any():
+    if system.counts_tokens and not system.amounts.any():
         return jnp.zeros_like(y)
     # An empty place either was followed to its end, or is lost.
-    is_free = record.is_lost | (jnp.abs(y) > rounding() ** 1.5)
-    offset = jnp.where(record.is_lost, 1, y0 - y)
+    is_free = record.is_lost | (jnp.abs(y) > rounding() ** 1.5 * record.units)
+    offset = jnp.where(record.is_lost, record.units, y0 - y)
     # The rest is found to a few hundred roundings.
     noise = 256 * rounding() * (jnp.abs(y0) + jnp.abs(y))
-    return unstable_shares(system, record.slopes, is_free, offset, noise)
+    return unstable_shares(system, record.slopes, is_free, offset, noise, record.units)
 
 
 def _has_leaked(system: System, y0: State, y: State) -> Bool[Array, ""]:

@@ -62,11 +62,11 @@ class Step(NamedTuple):
 
 def take_step(system: System, y0: State, here: Linearisation, step: Float[Array, ""]) -> Step:
     """A step from `y0`, where the system's linearisation is `here`."""
-    stiffness = jax.lax.stop_gradient(step * GAMMA * here.row_sizes)
+    stiffness = jax.lax.stop_gradient(step * GAMMA * here.stiffness)
     # The rounding term keeps the matrix regular on a continuum of equilibria, at any step.
     matrix = jnp.diag(1 + rounding() * stiffness) - step * GAMMA * here.jacobian
     # Rows of one size let the pivoting see slow coordinates beside fast ones.
-    scale = 1 / (1 + stiffness)
+    scale = 1 / (1 + jax.lax.stop_gradient(step * GAMMA * here.row_sizes))
     inverse = invert(scale[:, None] * matrix) * (GAMMA * scale)[None, :]
 
     def stage(carry: tuple[Array, State], row: tuple[Array, ...]) -> tuple[Any, None]:

@@ -18,15 +18,17 @@ from petrijax.ode.system import (
     linearise,
     with_value,
 )
-from petrijax.ode.tolerances import FLOOR, small_amounts, underflow
+from petrijax.ode.tolerances import small_amounts, underflow
+from petrijax.ode.units import FLOOR, Units
 from petrijax.support.arithmetic import largest
 
 # A solver can end a solve only with one of diffrax's failures, so this one stands for a halt.
 HALTED = diffrax.RESULTS.dt_min_reached
 
-_VISIBLE_MOVE = 1e-4  # of a token, or of the state; it only dates the arrival at a limit
+_VISIBLE_MOVE = 1e-4  # of a unit, or of the state; it only dates the arrival at a limit
 # The error that is let pass at a jump which rounding keeps from being located more closely.
 _AT_A_JUMP = 1e-6
+_INSTANT = 1e-8  # of a leg; a step so short over such a jump is taken, whatever the units
 
 
 class SystemTerm(diffrax.AbstractTerm):
@@ -56,13 +58,19 @@ class Record(NamedTuple):
     is_lost: Bool[Array, " state"]  # a seed that underflowed, and has not been refilled
     last_move: Float[Array, ""]  # when the last visible move ended
     doubts: Bool[Array, " doubts"]
+    found_units: Units | None  # None if the system counts tokens
 
     @staticmethod
     def empty(system: System, y: State) -> "Record":
         y, slopes = jax.lax.stop_gradient(y), jnp.zeros(system.directions.T.shape)
         is_lost = jnp.zeros(len(y), bool)
         seen = y, y, is_lost, jnp.zeros(()), jnp.zeros(jax.eval_shape(system.doubts, y).shape, bool)
-        return Record(slopes[:, 0], slopes, jnp.array(True), *seen)
+        units = None if system.counts_tokens else Units.at(y)
+        return Record(slopes[:, 0], slopes, jnp.array(True), *seen, units)
+
+    @property
+    def units(self) -> State | float:
+        return self.found_units.sizes if self.found_units else 1.0
 
 
 class Rosenbrock(diffrax.AbstractAdaptiveSolver):
@@ -91,17 +99,17 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple[State, State, dict[str, State], Record, diffrax.RESULTS]:
-        system, unit = terms.term.system, terms.term.unit
+        system, unit, units = terms.term.system, terms.term.unit, solver_state.units
         flows, slopes = flows_and_slopes(system, y0)
-        here = linearise(system, y0, flows, slopes, unit)
+        here = linearise(system, y0, flows, slopes, units, unit)
         step, length = take_step(system, y0, here, t1 - t0), unit * (t1 - t0)
         # Nothing that only decides about the step is differentiated.
         fixed, start, flows, slopes = jax.lax.stop_gradient((system, y0, flows, slopes))
         end, error, noise, euler_move = jax.lax.stop_gradient(step)
 
-        allowed = self.tolerance * (FLOOR + jnp.maximum(jnp.abs(start), jnp.abs(end)))
+        allowed = self.tolerance * (FLOOR * units + jnp.maximum(jnp.abs(start), jnp.abs(end)))
         at_rest = here.is_at_rest()
-        small = small_amounts(fixed, start, flows, slopes, only_seeds=self.settles)
+        small = small_amounts(fixed, start, flows, slopes, units, only_seeds=self.settles)
         if small is not None:
             own = small.allowance(start, end, length, self.tolerance)
             # The stages magnify rounding errors by their coefficients, of up to about 100.
@@ -110,7 +118,8 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
 
         # The method's stages overshoot, and could circle an equilibrium near a kink for ever. A
         # long Euler step is Newton's, and lands on it. Where time counts it only saves a failure.
-        is_close = jnp.all(jnp.abs(euler_move) <= jnp.fmin(allowed, self._ordinary(start)))
+        ordinary = self.tolerance * (FLOOR * units + jnp.abs(start))
+        is_close = jnp.all(jnp.abs(euler_move) <= jnp.fmin(allowed, ordinary))
         is_close &= self.settles | ~jnp.all(error <= allowed / 2)
         y1 = jnp.where(is_close, y0 + step.euler_move, step.state)
         error = jnp.where(is_close, 0, error)
@@ -118,17 +127,22 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         directions = jnp.asarray(system.directions, float)
         if switches := system.switches(_hull(y0, step._replace(state=y1)), directions @ flows):
             error += length * (jnp.abs(directions) @ switches.hidden)
-            at_a_jump = jnp.maximum(allowed, _AT_A_JUMP * (1 + jnp.abs(start)))
+            at_a_jump = jnp.maximum(allowed, _AT_A_JUMP * (units + jnp.abs(start)))
+            if not system.counts_tokens:
+                at_a_jump = jnp.where(t1 - t0 < _INSTANT, jnp.inf, at_a_jump)
             allowed = jnp.where(switches.is_located, at_a_jump, allowed)
             # The controller takes the fifth root of an error.
-            error = jnp.maximum(error, allowed * jnp.minimum(switches.overrun, 1e3) ** 5)
+            overrun = jnp.minimum(switches.overrun, 1e3) ** 5
+            error = jnp.maximum(error, jnp.where(overrun == 0, 0, allowed * overrun))
             y1 += _saltation(fixed, flows, jax.lax.stop_gradient(y1), switches)
 
         projected = fixed.project(jax.lax.stop_gradient(y1))
+        if not system.counts_tokens:
+            projected = _held_at_zero(fixed, start, projected)
         error = jnp.maximum(error, jnp.abs(projected - jax.lax.stop_gradient(y1)))
         is_lost = solver_state.is_lost
         if fixed.seeds.any():
-            has_underflowed = fixed.seeds & (projected <= underflow())
+            has_underflowed = fixed.seeds & (jnp.abs(projected) <= underflow())
             is_lost = has_underflowed & (is_lost | small.is_falling)  # type: ignore[union-attr]
             projected = jnp.where(has_underflowed, 0, projected)
 
@@ -139,7 +153,7 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         y1 = jnp.where(halts, y0, with_value(y1, end))
         error = jnp.where(at_rest | halts, 0, jax.lax.stop_gradient(error / allowed))
 
-        moved = jnp.any(jnp.abs(end - start) > _VISIBLE_MOVE * (1 + jnp.abs(start)))
+        moved = jnp.any(jnp.abs(end - start) > _VISIBLE_MOVE * (units + jnp.abs(start)))
         record = Record(
             flows,
             slopes,
@@ -149,17 +163,26 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
             is_lost,
             jnp.where(moved, t1, solver_state.last_move),
             solver_state.doubts | fixed.doubts(start),
+            solver_state.found_units and solver_state.found_units.after(end),
         )
         result = diffrax.RESULTS.where(halts, HALTED, diffrax.RESULTS.successful)
         return y1, error, {"y0": y0, "y1": y1}, record, result
-
-    def _ordinary(self, y: State) -> State:
-        return self.tolerance * (FLOOR + jnp.abs(y))
 
 
 def is_huge(y: State) -> Bool[Array, ""]:
     """Whether a state is past any limit that could be meant, though still far from overflow."""
     return jnp.abs(y).max() > largest() ** 0.1 * 1e10
+
+
+def _held_at_zero(system: System, y0: State, y1: State) -> State:
+    """The end of a step, with 0 for each amount that only its error has taken off 0, or past it.
+
+    An amount may turn negative, but only if the flows drain it when it is empty. And one that
+    nothing fills must stay empty, or rounding could seed an epidemic with nobody infected.
+    """
+    is_suspect = system.amounts & ((y0 == 0) | ((y0 > 0) & (y1 < 0)))
+    velocity = jnp.asarray(system.directions, float) @ system.flows(jnp.where(is_suspect, 0, y1))
+    return jnp.where(is_suspect & ((velocity == 0) | ((velocity > 0) & (y1 < 0))), 0, y1)
 
 
 def _hull(y0: State, step: Step) -> Float[Array, "3 state"]:

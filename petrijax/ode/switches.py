@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from petrijax.model import CompiledNet, Rule
-from petrijax.model.expressions import COMPARISONS, Call, Expression, Name, Number
+from petrijax.model.expressions import COMPARISONS, Call, Expression, Name, Number, walk
 from petrijax.model.intervals import LOW_DEGREE, Interval, enclose
 from petrijax.model.polynomials import degree
 from petrijax.support.arithmetic import rounding
@@ -22,6 +22,7 @@ from petrijax.support.arithmetic import rounding
 # A switch counts as located within this many roundings of its threshold. A rejected step shrinks
 # fivefold at most, so the search cannot pass over a band so wide.
 _LOCATED = 64
+_SATURATING = {"+", "neg", "*", "/", "**", "sqrt", "log", "exp", "tanh"}
 
 
 class Switches(NamedTuple):
@@ -61,11 +62,13 @@ def find_switches(
 
 def _may_switch(net: CompiledNet, rule: Rule) -> bool:
     """A minimum of input places is concave, so it hides nothing, and nor does a low polynomial."""
-    return bool(
-        rule.inhibitors
-        or rule.guard
-        or (rule.law and degree(net.wiring, rule.law, in_time=True) > LOW_DEGREE)
-    )
+    if rule.inhibitors or rule.guard:
+        return True
+    if not rule.law or degree(net.wiring, rule.law, in_time=True) <= LOW_DEGREE:
+        return False
+    # Nearly every kinetic law is a smooth quotient, whose bounds would take long to compile.
+    ops = {part.op for part in walk(rule.law) if isinstance(part, Call)}
+    return rule.kind != "net_rate" or not ops <= _SATURATING
 
 
 class _Bounds:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from petrijax.ode.switches import Switches
+from petrijax.ode.units import FLOOR, Units
 from petrijax.support.arithmetic import rounding
 
 State = Float[Array, " state"]
@@ -27,7 +28,7 @@ class System(eqx.Module):
     """The autonomous equation dy/dt = directions @ flows(y).
 
     Solutions are differentiable with respect to a subclass's array fields. No tolerance assumes a
-    time unit, but states count tokens: absolute tolerances are small fractions of 1.
+    time unit. Absolute tolerances are small fractions of a token, if it `counts_tokens`.
     Only `directions` and `flows` must be given.
     """
 
@@ -46,10 +47,15 @@ class System(eqx.Module):
         return 0.0
 
     @property
-    def amounts(self) -> Mask:
-        """The coordinates that are never negative, and keep their relative accuracy when small.
+    def counts_tokens(self) -> bool:
+        """If not, its coordinates may have any size and sign, and the solver finds their units."""
+        return True
 
-        If there are any, a limit is also tested for stability.
+    @property
+    def amounts(self) -> Mask:
+        """The coordinates that keep their relative accuracy when small.
+
+        In tokens they are never negative. If there are any, a limit is also tested for stability.
         """
         return np.zeros(len(self.directions), bool)
 
@@ -99,6 +105,7 @@ class Linearisation(NamedTuple):
     noise: Float[Array, " reduced"]  # how much of each rate may be rounding error
     jacobian: Float[Array, "reduced reduced"]
     row_sizes: Float[Array, " reduced"]  # of the Jacobian, if nothing in it cancelled
+    stiffness: Float[Array, " reduced"]  # the rate that scales the rounding error of each row
 
     def is_at_rest(self) -> Bool[Array, ""]:
         """Whether this is an equilibrium but for rounding. A merely slow drift does not pass."""
@@ -106,8 +113,18 @@ class Linearisation(NamedTuple):
         return jnp.all(jnp.abs(self.rates) <= self.noise + rounding() ** 2 * self.row_sizes)
 
 
+def first_units(system: System, y: State) -> State | float:
+    """Each coordinate's unit, as far as the one state `y` tells."""
+    return 1.0 if system.counts_tokens else Units.at(y).sizes
+
+
 def linearise(
-    system: System, y: State, flows: Flows, slopes: Slopes, unit: Float[Array, ""] | float = 1.0
+    system: System,
+    y: State,
+    flows: Flows,
+    slopes: Slopes,
+    units: State | float,
+    unit: Float[Array, ""] | float = 1.0,
 ) -> Linearisation:
     """The reduced equation in the state `y`, on a clock whose unit of time is `unit`."""
     sizes = flow_sizes(y, flows, slopes)
@@ -115,13 +132,22 @@ def linearise(
     order = sizes + jnp.finfo(y.dtype).tiny * jnp.abs(slopes).sum(axis=1)
     basis, mixing = _factorise(system.directions, jax.lax.stop_gradient(order))
     mixing *= unit
+    if not system.counts_tokens:
+        # A reduced coordinate of 1 moves no coordinate by more than its own size.
+        room = jax.lax.stop_gradient(FLOOR * units + jnp.abs(y))
+        widths = (room[:, None] / jnp.abs(basis)).min(axis=0)
+        basis, mixing = basis * widths[None, :], mixing / widths[:, None]
+    stiffness = row_sizes = jnp.abs(mixing) @ (jnp.abs(slopes) @ jnp.abs(basis).sum(axis=1))
+    if not system.counts_tokens:  # Only the diagonal is the same in any units.
+        stiffness = (jnp.abs(mixing).T * (jnp.abs(slopes) @ jnp.abs(basis))).sum(axis=0)
     return Linearisation(
         basis,
         mixing,
         rates=mixing @ flows,
         noise=rounding() * (jnp.abs(mixing) @ sizes),
         jacobian=mixing @ (slopes @ basis),
-        row_sizes=jnp.abs(mixing) @ (jnp.abs(slopes) @ jnp.abs(basis).sum(axis=1)),
+        row_sizes=row_sizes,
+        stiffness=stiffness,
     )
 
 
@@ -145,7 +171,12 @@ def _factorise(
         left = rest - jnp.outer(column, row)
         return jnp.where(jnp.abs(left) <= 8 * rounding() * jnp.abs(rest), 0, left), (column, row)
 
-    rank = int(np.linalg.matrix_rank(directions))
+    # Scaled, or a weight of 1e-20 would pass for rounding.
+    scaled = np.asarray(directions, float)
+    for axis in (0, 1):
+        largest = np.abs(scaled).max(axis=axis, keepdims=True, initial=0)
+        scaled = scaled / np.where(largest > 0, largest, 1)
+    rank = int(np.linalg.matrix_rank(scaled))
     _, (columns, rows) = jax.lax.scan(eliminate, jnp.asarray(directions, float), length=rank)
     return columns.T, rows
 
@@ -154,7 +185,11 @@ def shortest_time(system: System, y: State) -> Float[Array, ""]:
     """The shortest time scale in the state `y`, or 1 if nothing flows."""
     system, y = jax.lax.stop_gradient((system, y))
     flows, slopes = flows_and_slopes(system, y)
-    pace = jnp.max(jnp.abs(slopes).sum(axis=1) + jnp.abs(flows) / (1 + jnp.abs(y).max()))
+    if system.counts_tokens:
+        pace = jnp.max(jnp.abs(slopes).sum(axis=1) + jnp.abs(flows) / (1 + jnp.abs(y).max()))
+    else:
+        units, weights = Units.at(y).sizes, jnp.abs(jnp.asarray(system.directions, float))
+        pace = jnp.max(weights @ flow_sizes(units, flows, slopes) / units)
     return 1 / jnp.where(pace > 0, pace, 1)
 
 

@@ -120,7 +120,7 @@ def _model(transition='arcs = "A -> B", rate = 1', places="A = 1, B = 0", rest="
         (_model('arcs = "A -> B", hazard = 1, servers = 1'), "servers goes with rate"),
         (_model('arcs = "A -> B", rate = 1, servers = 0'), "servers must be a whole number"),
         (_model('arcs = "A -> B", rate = 1, guard = "not deadlock"'), "cannot use deadlock"),
-        (_model(places="A = 1.5, B = 0"), "place 'A': its tokens must be a whole number"),
+        (_model(places="A = -1.5, B = 0"), "place 'A': its tokens must be a whole number"),
         (_model(places="A = -1, B = 0"), "place 'A'"),
         (_model(places='A = "k", B = 0'), "place 'A': unknown parameter 'k'"),
         (_model(rest="parameters.A = 1"), "'A' names both a parameter and a place"),
