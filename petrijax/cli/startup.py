@@ -68,9 +68,18 @@ def _is_saved_fit(model: str) -> bool:
 
 
 def choose_engine(
-    net: Any, engine: EngineName | None, seed: int, *, over_time: bool = False, **options: Any
+    net: Any,
+    engine: EngineName | None,
+    seed: int,
+    *,
+    over_time: bool = False,
+    is_stochastic: bool = False,
+    **options: Any,
 ) -> tuple[str, dict[str, Any]]:
-    """The engine's name and its keywords, from the options that were given."""
+    """The engine's name and its keywords, from the options that were given.
+
+    A question that `is_stochastic` has no answer in the continuous net.
+    """
     given = {key: value for key, value in options.items() if value is not None}
     if not isinstance(net, pj.Net):
         for key in [*["engine"] * (engine not in (None, "fluid")), *given]:
@@ -81,6 +90,8 @@ def choose_engine(
     # The exact engine has only the long run of a net with delays.
     wants_sim |= over_time and bool(net.wiring.delayed)
     name = engine.value if engine else "sim" if wants_sim else "exact"
+    if not (engine or given or is_stochastic) and _is_rate_equation(net):
+        name = "fluid"
     if name != "sim":
         given.pop("replicas", None)  # like --seed, it is common to all engines
     for key in given:
@@ -88,6 +99,13 @@ def choose_engine(
             flag = "--" + key.replace("_", "-")
             raise pj.ModelError(f"{flag} goes with --engine {_OWNERS[key]}, not with {name}")
     return name, (given | {"key": seed} if name == "sim" else given)
+
+
+def _is_rate_equation(net: "pj.Net") -> bool:
+    """Whether a kinetic net has more than whole molecules and one-way reactions among them."""
+    wiring = net.wiring
+    has_more = wiring.fractions or wiring.flows or wiring.measures or wiring.readers_of_time
+    return wiring.is_kinetic and bool(has_more or any(r.kind == "net_rate" for r in wiring.rules))
 
 
 def _configure_jax() -> None:

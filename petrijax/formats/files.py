@@ -113,6 +113,13 @@ def _check_portable(net: Net, format: str) -> None:
     if net.names.levels:
         what = f"fluid places and flows ({listing(net.names.levels)})"
         raise ModelError(f"{format} cannot hold {what}; save the net as TOML")
+    if net.wiring.fractions:
+        raise ModelError(f"{net.wiring.fractions}, as {format} needs; save the net as TOML")
+    for each in net.declaration.transitions:
+        if each.kind == "net_rate":
+            raise ModelError(
+                f"{format} cannot hold the net rate of {each.name!r}; save the net as TOML"
+            )
     for name in net.wiring.slots:
         if name != name.strip():
             raise ModelError(f"{format} cannot hold the name {name!r}, with space at its ends")
@@ -130,7 +137,7 @@ def _net(
         raise ModelError(f"the text holds {found[0]!r}, which is not a character")
     text = text if text.isascii() else unicodedata.normalize("NFC", text)
     net_name = net_name and unicodedata.normalize("NFC", net_name)
-    draft = _foreign(text, path, net_name, mass_action)
+    draft = _foreign(text, path, net_name, mass_action, params)
     if mass_action and not (draft and draft.is_mass_action):
         raise ModelError(
             "the option of mass action is for GreatSPN's files; in TOML, give a transition "
@@ -156,7 +163,9 @@ def _net(
     return net
 
 
-def _foreign(text: str, path: Path | None, net_name: str | None, mass_action: bool) -> Draft | None:
+def _foreign(
+    text: str, path: Path | None, net_name: str | None, mass_action: bool, params: Mapping[str, Any]
+) -> Draft | None:
     """The net in another tool's format, or `None` if the text is in none of them."""
     if re.match(r"\s*{", text):
         raise ModelError(
@@ -171,7 +180,7 @@ def _foreign(text: str, path: Path | None, net_name: str | None, mass_action: bo
             return (pipe if pipe.is_pipe(root) else pnml).read(root, net_name)
         if root.tag != "sbml":
             raise unread.unknown_xml(root)
-        draft = sbml.read(text, root)
+        draft = sbml.read(text, root, params)
     elif andl.is_andl(text):
         draft = andl.read(text)
     elif netdef.is_net(text):

@@ -2,25 +2,29 @@
 
 import itertools
 import math
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from petrijax.errors import ModelError, suggest
 from petrijax.formats.draft import ONE, ZERO, Draft, joined
-from petrijax.formats.formulas import logarithm, number, remainder, truncated
+from petrijax.formats.formulas import logarithm, remainder, truncated
 from petrijax.formats.source import unsupported
-from petrijax.model.expressions import MAX_DEPTH, Call, Expression, Name, Number, too_deep
+from petrijax.model.expressions import MAX_DEPTH, TIME, Call, Expression, Name, Number, too_deep
+from petrijax.model.parser import parse_expression
 
 Names = Mapping[str, Expression]
 
 # The keys are libsbml's types of node, without their AST_.
-_CONSTANTS = {"CONSTANT_TRUE": ONE, "CONSTANT_FALSE": ZERO}
-_CONSTANTS |= {"CONSTANT_E": Number(math.e), "CONSTANT_PI": Number(math.pi)}
+_CONSTANTS: dict[str, Expression] = {"CONSTANT_TRUE": ONE, "CONSTANT_FALSE": ZERO}
+_CONSTANTS |= {"CONSTANT_E": Number(math.e), "CONSTANT_PI": Number(math.pi), "NAME_TIME": TIME}
 _CHAINS = {"PLUS": "+", "TIMES": "*", "LOGICAL_AND": "and", "LOGICAL_OR": "or"}
 _CHAINS |= {"FUNCTION_MIN": "min", "FUNCTION_MAX": "max"}
 _RELATIONS = {"EQ": "==", "NEQ": "!=", "LT": "<", "LEQ": "<=", "GT": ">", "GEQ": ">="}
 _UNARY = {"MINUS": "neg", "LOGICAL_NOT": "not", "FUNCTION_CEILING": "ceil", "FUNCTION_LN": "log"}
-_UNARY |= {f"FUNCTION_{op.upper()}": op for op in ("abs", "exp", "floor")}
+_UNARY |= {
+    f"FUNCTION_{op.upper()}": op for op in ("abs", "exp", "floor", "sin", "cos", "tan", "tanh")
+}
 _BINARY: dict[str, Callable[[Expression, Expression], Expression]] = {
     "MINUS": lambda a, b: Call("+", (a, Call("neg", (b,)))),
     "DIVIDE": lambda a, b: Call("/", (a, b)),
@@ -30,8 +34,35 @@ _BINARY: dict[str, Callable[[Expression, Expression], Expression]] = {
     "FUNCTION_LOG": logarithm,
     "FUNCTION_REM": remainder,
     "FUNCTION_QUOTIENT": lambda a, b: truncated(Call("/", (a, b))),
+    "LOGICAL_IMPLIES": lambda a, b: Call("or", (Call("not", (a,)), b)),
+}
+_COSH = "(exp(x) + exp(-x))/2"
+# The functions that our expressions lack, in terms of those they have.
+_COMPOSED = {
+    "SEC": "1/cos(x)",
+    "CSC": "1/sin(x)",
+    "COT": "cos(x)/sin(x)",
+    "COSH": _COSH,
+    "SINH": f"tanh(x)*({_COSH})",
+    "SECH": f"1/({_COSH})",
+    "CSCH": f"1/(tanh(x)*({_COSH}))",
+    "COTH": "1/tanh(x)",
+    "ARCSINH": "log(x + sqrt(x*x + 1)) if x >= 0 else -log(sqrt(x*x + 1) - x)",
+    "ARCCOSH": "log(x + sqrt(x*x - 1))",
+    "ARCTANH": "log((1 + x)/(1 - x))/2",
+    "ARCSECH": "log((1 + sqrt(1 - x*x))/x)",
+    "ARCCSCH": "log(1/x + sqrt(1/(x*x) + 1))",
+    "ARCCOTH": "log((x + 1)/(x - 1))/2",
+    "FACTORIAL": "*".join(f"({n} if x >= {n} else 1)" for n in range(2, 171)),  # 171! overflows
 }
 _REPEATING = ("FUNCTION_REM", "FUNCTION_QUOTIENT")  # these state their operands several times
+
+
+def real(value: float) -> Number:
+    """A number of the file. Expressions hold no infinity, so the largest float stands for it."""
+    if math.isnan(value):
+        raise unsupported("values that are not a number")
+    return Number(max(-sys.float_info.max, min(float(value), sys.float_info.max)))
 
 
 class Translator:
@@ -50,7 +81,7 @@ class Translator:
             raise too_deep()
         kind = self.kinds.get(node.getType(), "")
         if node.isNumber() or kind == "NAME_AVOGADRO":
-            return number(repr(node.getValue()))
+            return real(node.getValue())
         if kind in _CONSTANTS:
             return _CONSTANTS[kind]
         if kind == "NAME":
@@ -59,11 +90,13 @@ class Translator:
                     f"unknown name {node.getName()!r}; {suggest(node.getName(), names)}"
                 )
             return names[node.getName()]
-        if kind == "NAME_TIME":
-            raise unsupported("rates that depend on time")
+        if kind == "FUNCTION_DELAY":
+            raise unsupported("SBML delays", "a formula may not read an earlier time")
         args = [self.translate(child, names, depth + 1) for child in _operands(node, kind)]
         if kind == "FUNCTION":
             return self.call(node.getName(), args, depth)
+        if (text := _COMPOSED.get(kind.removeprefix("FUNCTION_"))) and len(args) == 1:
+            return self.draft.substitute(parse_expression(text), {"x": args[0]})
         if (result := _operation(kind, args)) is None:
             name = kind.removeprefix("FUNCTION_").lower()
             raise unsupported(f"the function {name!r} of {len(args)} argument(s)")
@@ -95,6 +128,9 @@ def _operands(node: Any, kind: str) -> list[Any]:
 def _operation(kind: str, args: list[Expression]) -> Expression | None:
     if kind in _CHAINS:
         return joined(_CHAINS[kind], args or [ONE if kind in ("TIMES", "LOGICAL_AND") else ZERO])
+    if kind == "LOGICAL_XOR":
+        truths = [Call("!=", (arg, ZERO)) for arg in args]
+        return Call("==", (Call("mod", (joined("+", [ZERO, *truths]), Number(2))), ONE))
     if kind in _UNARY and len(args) == 1:
         return Call(_UNARY[kind], tuple(args))
     if kind in _BINARY and len(args) == 2:

@@ -74,7 +74,7 @@ def test_doubtful_code_page_is_said(tmp_path):
         ("toml", 'rate = "mu"', 'delay = "det(1)", memory = "all"', "line 12: .*'mend'.*memory"),
         ("toml", '"down ->', '"(dwn)*down ->', "line 12: transition 'mend'.*'dwn'"),
         ("toml", "rate = 0.25", 'mass_action = "k"', "line 11: transition 'fail'.*'k'"),
-        ("toml", "= 3", "= 2.5", "line 7: place 'Geräte'.*whole number"),
+        ("toml", "= 3", "= -2", "line 7: place 'Geräte'.*whole number"),
         ("toml", "[places]", "[place]", "line 6: unknown table 'place'; did you mean 'places'"),
         ("toml", "0.5", "0,5", "line 4.*decimals with a point"),
         ("toml", '"Shop"', "“Shop”", "line 1.*plain quotes"),
@@ -103,7 +103,7 @@ def test_doubtful_code_page_is_said(tmp_path):
         ("andl", "places:", "plaecs:", "places: is missing"),
         ("andl", "transitions:", "transitons:", "line 12.*did you mean 'transitions'"),
         ("sbml", "<ci>up", "<ci>upp", "line 11: transition 'fail'.*did you mean 'up'"),
-        ("sbml", '"1.5"', '"1.25"', "line 6: place 'up'.*whole number"),
+        ("sbml", '"1.5"', '"NaN"', "line 6: place 'up'.*no initial amount"),
         ("sbml", 'size="2"', 'size="two"', "line 4: not valid SBML"),
     ],
 )

@@ -127,6 +127,27 @@ def test_timeless_trap():
         pj.exact.steady(published("pipe/timeless_trap.xml")[0])
 
 
+def listed(folder):
+    entries = json.loads((PUBLIC / folder / "index.json").read_text("utf-8"))
+    return [pytest.param(PUBLIC / folder / e["file"], e, id=e["file"]) for e in entries]
+
+
+@pytest.mark.parametrize(("path", "entry"), listed("refused"))
+def test_file_with_a_harmless_fault_loads(path, entry):
+    assert pj.load(path).transitions
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("path", "entry"), listed("sbml-ode"))
+def test_sbml_rate_equations(path, entry, tmp_path):
+    pj.save(pj.load(path), tmp_path / "net.toml")
+    result = pj.fluid.transient(pj.load(tmp_path / "net.toml"), entry["times"])
+    for name, amounts in entry["amounts"].items():
+        np.testing.assert_allclose(
+            result[name], amounts, 1e-3, 1e-6 * entry.get("atol", 0), err_msg=name
+        )
+
+
 @pytest.mark.parametrize("case", ["00011-sbml-l3v1", "00024-sbml-l2v4", "00030-sbml-l3v1"])
 def test_sbml_means_and_deviations(case, replicas=2048):
     net, expect = published(f"sbml/{case}.xml")

@@ -6,14 +6,11 @@ import pytest
 
 import petrijax as pj
 from petrijax.support.extras import MissingExtraError
+from tests.formats.kinetic import math
 from tests.formats.shop import rates, shop, text_of
 
 LAW = '<math xmlns="http://www.w3.org/1998/Math/MathML"><ci>mu</ci></math>'
 REACTIONS = "<listOfReactions>"
-
-
-def math(formula):
-    return libsbml.writeMathMLToString(libsbml.parseL3Formula(formula)).partition("?>")[2]
 
 
 @pytest.mark.parametrize(
@@ -70,7 +67,7 @@ def test_functions_and_initial_assignments():
     assert net.marking.tolist() == [8, 0]
 
 
-RULE = f'<listOfRules><rateRule variable="mu">{LAW}</rateRule></listOfRules>'
+RULE = f"<listOfRules><algebraicRule>{LAW}</algebraicRule></listOfRules>"
 EVENT = (
     f"<listOfEvents><event><trigger>{math('up > 1')}</trigger><listOfEventAssignments>"
     f'<eventAssignment variable="up">{LAW}</eventAssignment>'
@@ -81,13 +78,11 @@ EVENT = (
 @pytest.mark.parametrize(
     ("feature", "old", "new"),
     [
-        ("reversible", ' reversible="false"', ""),
         ("fast", 'reversible="false"', 'reversible="false" fast="true"'),
-        ("fractional stoichiometry", 'stoichiometry="1"', 'stoichiometry="1.5"'),
-        ("rules", REACTIONS, RULE + REACTIONS),
+        ("algebraic rules", REACTIONS, RULE + REACTIONS),
         ("events", "</model>", EVENT + "</model>"),
-        ("depend on time", LAW, math("2*time")),
-        ("the function 'sin'", LAW, math("sin(mu)")),
+        ("delays", LAW, math("delay(mu, 2)")),
+        ("the function 'arctan'", LAW, math("arctan(mu)")),
     ],
     ids=lambda value: value[:12],
 )
