@@ -263,6 +263,8 @@ class State:
         indices = np.array(column.entries, np.int32)
         if column.kind == "place":
             return self._column_of_rows(self.xp.asarray(self.marking)[indices])
+        if not isinstance(self.net.params, Sequence):
+            return self._column_of_rows(self.net.params[indices])
         params = self.xp.broadcast_arrays(*(self.net.params[index] for index in indices))
         return self._column_of_rows(self.xp.stack(params))
 

@@ -226,6 +226,11 @@ class Wiring(Static):
         slots = (self.slots[name] for name in names_in(*expressions))
         return {index for kind, index in slots if kind == "place"}
 
+    def places_read(self, rule: Rule) -> set[int]:
+        """The places that decide a transition's rate, but for its arcs of variable weight."""
+        arcs = (*rule.inputs, *rule.inhibitors)
+        return {place for place, _ in arcs} | self.places_in(rule.guard, rule.law)
+
     def expression(self, text: str) -> Expression:
         """Parse a user's expression, or a measure's name, against this net."""
         if not isinstance(text, str):

@@ -2,6 +2,7 @@
 
 from petrijax.sim.reliability import reliability
 from petrijax.sim.results import Estimate, Paths, ReliabilityEstimate
+from petrijax.sim.runtime.cores import use_all_cores
 from petrijax.sim.steady_state import steady
 from petrijax.sim.transients import paths, transient
 
@@ -13,4 +14,5 @@ __all__ = [
     "reliability",
     "steady",
     "transient",
+    "use_all_cores",
 ]

@@ -88,7 +88,8 @@ KINDS = {
     "exhausted": Fault(
         "transitions",
         "a replica used up max_events before its time was over, firing {}. The net may explode or "
-        "be stiff: shorten the time, raise max_events, or use the exact or the fluid engine",
+        "be stiff: shorten the time, raise max_events, or use the exact or the fluid engine. "
+        'Where places hold thousands of tokens, method="leap" (--method leap) is far quicker',
     ),
     "measure": Fault(
         "measures", "the measure {} is not finite in a marking that the net reaches", LawError

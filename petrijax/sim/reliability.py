@@ -7,6 +7,7 @@ from petrijax.model import Net, check_kinds, check_times
 from petrijax.model.arguments import check_amount, check_count
 from petrijax.model.cone_of_influence import system_of
 from petrijax.sim.dependability import monte_carlo
+from petrijax.sim.kernels import KINDS
 from petrijax.sim.rare import estimator as steered
 from petrijax.sim.results import ReliabilityEstimate
 from petrijax.sim.runtime.philox import as_key
@@ -64,6 +65,7 @@ def reliability(
         max_events=check_count(max_events, "max_events"),
         throw=throw,
     )
+    check_kinds(net.wiring, (*KINDS, "time"), "the simulator")
     system = system_of(net, condition, throw=throw, keep_loops=not rare)
     if rare:
         check_kinds(system.wiring, steered.KINDS, "rare=True")  # `up` may read the time

@@ -15,6 +15,12 @@ from petrijax.support.tables import Table
 
 _PROBABILITIES = ("availability", "unavailability", "reliability", "point_availability")
 _FEW_FAILURES = 30  # under it their count is too skewed for a symmetric interval
+_METHOD_NOTES = {
+    "direct": [],
+    "leap": [
+        "By tau-leaping, whose small bias is not in the standard errors. A leap is one event."
+    ],
+}
 
 
 class Estimate(Result):
@@ -23,6 +29,7 @@ class Estimate(Result):
     `events` counts every firing simulated, in the warm-up too. A steady state also has the
     `warmup` and `horizon` of each replica, and the `controls` that corrected it. Asked for a
     precision, it has the `precision` reached: the widest 95% half-width, as a share of its value.
+    With the `method` "leap", a leap counts as one event.
     """
 
     engine: str = eqx.field(static=True, default="sim")
@@ -34,6 +41,7 @@ class Estimate(Result):
     histograms: dict[str, Float[Array, "... tokens"]] | None = None
     controls: str = eqx.field(static=True, default="none")
     freedom: int | None = eqx.field(static=True, default=None)  # of Student's t; None for a normal
+    method: str = eqx.field(static=True, default="direct")
 
     def interval(self, name: str, level: float = 0.95) -> tuple[Array, Array]:
         """The lower and upper ends of a confidence interval for `result[name]`.
@@ -79,17 +87,19 @@ class Estimate(Result):
         if self.events is None or np.ndim(self.events):
             return []
         notes = [*super().notes(), f"{self.replicas:,.0f} replicas, {self.events:,.0f} events."]
+        notes += _METHOD_NOTES[self.method]
         if self.horizon is not None:
             notes.append(f"Each was measured for {self.horizon:.4g}, after {self.warmup:.4g}.")
         if self.controls != "none":
-            notes.append(f"Corrected by {self.controls} control variates.")
+            kind = "" if self.controls == "auto" else f"{self.controls} "
+            notes.append(f"Corrected by {kind}control variates.")
         if self.precision is not None:
             notes.append(f"The 95% intervals are within {self.precision:.2g} of their values.")
         return notes
 
     def to_dict(self) -> dict[str, Any]:
         run = _plain(self, "events", "replicas", "warmup", "horizon", "precision")
-        plain = super().to_dict() | run
+        plain = super().to_dict() | run | {"method": self.method}
         if self.histograms:
             plain["distribution"] = {name: each.tolist() for name, each in self.histograms.items()}
         return plain
@@ -100,6 +110,7 @@ class Paths(Quantities):
 
     times: Float[Array, " times"] = None  # type: ignore[assignment]
     events: Array = None  # type: ignore[assignment]
+    method: str = eqx.field(static=True, default="direct")
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers by group and name, ready for JSON.
@@ -112,12 +123,12 @@ class Paths(Quantities):
             >>> paths.to_dict()["marking"]["up"][0][0]
             3
         """
-        return super().to_dict() | {"times": np.asarray(self.times).tolist()}
+        return super().to_dict() | {"times": np.asarray(self.times).tolist(), "method": self.method}
 
     def table(self) -> Table:
         values = super().table()
         columns = ["replica" if column == "batch" else column for column in values.columns]
-        return Table("Paths (sim)", columns, values.rows)
+        return Table("Paths (sim)", columns, values.rows, _METHOD_NOTES[self.method])
 
 
 class ReliabilityEstimate(Reliability):

@@ -10,9 +10,9 @@ from petrijax.model.arguments import check_amount, check_count
 from petrijax.sim.estimators.control_variates import Controls
 from petrijax.sim.estimators.driver import answer
 from petrijax.sim.estimators.histograms import Requested, with_distributions
-from petrijax.sim.estimators.observations import Histograms
 from petrijax.sim.estimators.time_average import TimeAverage
-from petrijax.sim.kernels import choose_kernel
+from petrijax.sim.kernels import check_method, choose_kernel
+from petrijax.sim.kernels.interface import Histograms
 from petrijax.sim.kernels.loop import MAX_EVENTS
 from petrijax.sim.results import Estimate
 from petrijax.sim.run_length.pilot_runs import Inputs
@@ -33,6 +33,8 @@ def steady(
     budget: float = 2e9,
     controls: str = "auto",
     distribution: Requested = (),
+    method: str = "direct",
+    tolerance: float | None = None,
     max_events: int = MAX_EVENTS,
     devices: Any = None,
     block: int | None = None,
@@ -50,10 +52,13 @@ def steady(
         horizon, warmup: The time for which each is measured, and the time before that.
         precision: Add replicas until each 95% half-width is within this share of its value.
         budget: The most events, of all replicas together, to spend on that precision.
-        controls: The control variates, "none", "linear" or "quadratic". "auto" is linear, or
-            quadratic on a small net with `servers` or a `precision`. Few replicas get fewer.
+        controls: The control variates, "none", "linear" or "quadratic". "auto" chooses by a
+            trial on the first replicas. Few replicas, wide nets and leaping get fewer.
         distribution: Places whose distribution of tokens is wanted. Under `jit`, `vmap` and
             `grad`, a mapping from each to its last bin, which holds that many tokens or more.
+        method: "direct" fires one transition at a time, and is exact. "leap" is tau-leaping, an
+            approximation that is far quicker where places hold thousands of tokens.
+        tolerance: The share of its tokens by which a place may move in one leap; by default 0.01.
         max_events: The most firings of one replica in one stretch of time.
         devices: JAX devices to spread the replicas over. By default the CPU's cores share them.
         block: How many replicas to simulate together. It affects only speed and memory.
@@ -79,12 +84,16 @@ def steady(
         max_events=np.int32(check_count(max_events, "max_events")),
     )
     tiling = check_tiling(replicas, block, devices)
-    kernel = choose_kernel(net.wiring, averages_measures=True)
-    chosen = Controls.best(net.wiring, replicas, controls, is_long=precision is not None)
+    tolerance = check_method(method, tolerance)
+    kernel = choose_kernel(net.wiring, averages_measures=True, tolerance=tolerance)
+    chosen = Controls.best(net.wiring, replicas, controls, kernel.fires_singly)
+    chooses = controls == "auto" and chosen.is_quadratic
 
     def run(histograms: Histograms) -> Estimate:
         averages = TimeAverage(kernel, chosen, histograms)
-        return answer(SteadyState(net.wiring, replicas, averages, tiling), net, inputs, throw)
+        return answer(
+            SteadyState(net.wiring, replicas, averages, tiling, chooses), net, inputs, throw
+        )
 
     estimate = with_distributions(run, net, distribution)
     reached: Any = estimate.precision

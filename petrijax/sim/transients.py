@@ -15,15 +15,15 @@ from petrijax.model.observers import with_time_as_level
 from petrijax.results import Quantities
 from petrijax.sim.estimators.driver import answer, prepare, without_gradient
 from petrijax.sim.estimators.histograms import Requested, with_distributions
-from petrijax.sim.estimators.observations import Histograms, measure_faults
+from petrijax.sim.estimators.observations import measure_faults
 from petrijax.sim.estimators.pooling import counter_type
 from petrijax.sim.estimators.snapshots import Grid, Transient, visit
 from petrijax.sim.faults import Faults, any_fault, check_faults, first_faults
-from petrijax.sim.kernels import choose_kernel
+from petrijax.sim.kernels import check_method, choose_kernel
 from petrijax.sim.kernels.clocks.capacity import with_enough_clocks
-from petrijax.sim.kernels.interface import Kernel
+from petrijax.sim.kernels.interface import Histograms, Kernel
 from petrijax.sim.kernels.loop import MAX_EVENTS, Run
-from petrijax.sim.kernels.states import state_of
+from petrijax.sim.kernels.states import packed, state_of
 from petrijax.sim.results import Estimate, Paths
 from petrijax.sim.runtime.blocks import Tiling, check_tiling
 from petrijax.sim.runtime.philox import Block, seed_from
@@ -38,6 +38,8 @@ def transient(
     key: Any,
     replicas: int = 4096,
     distribution: Requested = (),
+    method: str = "direct",
+    tolerance: float | None = None,
     max_events: int = MAX_EVENTS,
     devices: Any = None,
     block: int | None = None,
@@ -53,6 +55,7 @@ def transient(
         key: A JAX key or an integer. The same key gives the same answer.
         replicas: How many independent runs to average. Memory does not grow with them.
         distribution: Places whose distribution of tokens is wanted; see `steady`.
+        method, tolerance: "leap" approximates large populations quickly; see `steady`.
         max_events: The most firings of one replica between two of the times.
         devices: JAX devices to spread the replicas over. By default the CPU's cores share them.
         block: How many replicas to simulate together. It affects only speed and memory.
@@ -68,8 +71,8 @@ def transient(
     """
     replicas = check_count(replicas, "replicas", least=2)
     tiling = check_tiling(replicas, block, devices)
-    timed, inputs = with_time_as_level(net, throw), grid(times, key, max_events)
-    kernel = choose_kernel(timed.wiring)
+    timed, kernel = kernel_over_time(net, method, tolerance, throw)
+    inputs = grid(times, key, max_events)
 
     def run(histograms: Histograms) -> Estimate:
         return answer(Transient(kernel, replicas, histograms, tiling), timed, inputs, throw)
@@ -83,6 +86,8 @@ def paths(
     *,
     key: Any,
     replicas: int = 16,
+    method: str = "direct",
+    tolerance: float | None = None,
     max_events: int = MAX_EVENTS,
     block: int | None = None,
     throw: bool = True,
@@ -94,6 +99,7 @@ def paths(
         times: Times that are not negative, in any order.
         key: A JAX key or an integer. The same key gives the same paths.
         replicas: How many independent runs to record.
+        method, tolerance: "leap" approximates large populations quickly; see `steady`.
         max_events: The most firings of one replica between two of the times.
         block: How many replicas to simulate together. It affects only speed and memory.
         throw: Whether a failure raises `AnalysisError`, or else gives −1 tokens and NaN.
@@ -106,12 +112,19 @@ def paths(
         (16, 3, 2)
     """
     replicas = check_count(replicas, "replicas")
-    timed = with_time_as_level(net, throw)
-    job = _Recording(choose_kernel(timed.wiring), replicas, check_tiling(replicas, block))
+    timed, kernel = kernel_over_time(net, method, tolerance, throw)
+    job = _Recording(kernel, replicas, check_tiling(replicas, block))
     refusal = "a path moves in jumps and has no gradient; differentiate pj.sim.transient instead"
     run = without_gradient(partial(_record, job), refusal)
     recorded, faults = run(prepare(job.kernel, timed, throw), grid(times, key, max_events))
     return _without_time(check_faults(recorded, faults, timed.wiring, throw=throw), net)
+
+
+def kernel_over_time(net: Net, method: Any, tolerance: Any, throw: bool) -> tuple[Net, Kernel]:
+    """The kernel, and the net as that takes it: only leaping keeps the time by itself."""
+    tolerance = check_method(method, tolerance)
+    timed = net if tolerance else with_time_as_level(net, throw)
+    return timed, choose_kernel(timed.wiring, tolerance=tolerance)
 
 
 def grid(times: Any, key: Any, max_events: int) -> Grid:
@@ -153,9 +166,10 @@ def _record(job: _Recording, net: CompiledNet, inputs: Grid) -> tuple[Paths, Fau
         # Without their number in the job, calls for any number of replicas share its compiled code.
         shared = replace(job, replicas=0)
         blocks = job.tiling.stack(shared, (net, inputs), inputs.seed, job.replicas)
-        return _join(job.replicas, net, inputs.times, blocks)
+        recorded, faults = _join(job.replicas, net, inputs.times, blocks)
+        return replace(recorded, method=job.kernel.method), faults
 
-    return with_enough_clocks(record, net)
+    return with_enough_clocks(record, packed(net))
 
 
 @tuned_jit

@@ -5,6 +5,9 @@ program, which takes about 10 ms, and left out if it is refused.
 """
 
 import functools
+import os
+import subprocess
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -22,6 +25,7 @@ QUICK_TO_COMPILE = {
     "xla_cpu_use_fusion_emitters": False,  # gone since JAX 0.11.1
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
 }
+_WIDEST = "xla_cpu_prefer_vector_width", 512
 
 
 def jit_with_options(
@@ -77,8 +81,18 @@ def _hint(results: Tree, hints: dict[str, str]) -> Tree:
 
 def tuned_jit(function: Function) -> Function:
     """`jax.jit` with a static first argument, and with the CPU's widest vectors if it can."""
-    options = QUICK_TO_COMPILE | {"xla_cpu_prefer_vector_width": 512}
-    return jit_with_options(function, options, static_argnums=0)
+    return jit_with_options(function, QUICK_TO_COMPILE | dict([_WIDEST]), static_argnums=0)
+
+
+def use_widest_vectors_everywhere() -> None:
+    """For the caller's `jit` too. XLA aborts on a flag that it lacks, so a child tries it."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if _WIDEST[0] not in flags:
+        flags += " --{}={}".format(*_WIDEST)
+        trial = [sys.executable, "-c", "from jaxlib.xla_client import CompileOptions as C; C()"]
+        child = subprocess.run(trial, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True)
+        if child.returncode == 0:
+            os.environ["XLA_FLAGS"] = flags
 
 
 def as_one_function(function: Function) -> Function:

@@ -41,6 +41,8 @@ def in_threads(work: Callable[[Any], Answer], items: Sequence[Any], label: str) 
 
 
 def workers() -> int:
-    if jax.default_backend() != "cpu":
-        return 1
+    return core_count() if jax.default_backend() == "cpu" else 1
+
+
+def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

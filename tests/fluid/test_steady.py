@@ -126,8 +126,8 @@ def test_no_answer(net, speeds, message):
 
 
 def test_an_unknown_kind_of_transition_is_refused():
-    rules = [rule._replace(kind="delay") for rule in JULVEZ.wiring.rules]
-    with pytest.raises(pj.AnalysisError, match="'T1' has a delay"):
+    rules = [rule._replace(kind="novelty") for rule in JULVEZ.wiring.rules]
+    with pytest.raises(pj.AnalysisError, match="'T1' has a novelty"):
         check_continuous(replace(JULVEZ.wiring, rules=tuple(rules)))
 
 

@@ -1,9 +1,12 @@
+import jax
 import numpy as np
 import pytest
 
 import petrijax as pj
 from petrijax.sim.estimators.control_variates import Controls
 from tests.sim.nets import MODES, QUEUE, assert_agrees
+
+STEADY = jax.jit(lambda net: pj.sim.steady(net, key=0))
 
 
 def test_each_degree_divides_the_variance():
@@ -19,7 +22,7 @@ def test_each_degree_divides_the_variance():
 
 @pytest.mark.parametrize(("replicas", "count"), [(2, 0), (69, 0), (70, 5), (219, 5), (220, 20)])
 def test_few_replicas_get_few_controls(replicas, count):
-    assert Controls.best(pj.example("workshop").wiring, replicas, "quadratic").count == count
+    assert Controls.best(pj.example("workshop").wiring, replicas, "quadratic", True).count == count
 
 
 def test_a_transition_that_seldom_fires_is_no_control():
@@ -28,14 +31,27 @@ def test_a_transition_that_seldom_fires_is_no_control():
     assert estimate["ac"] == pytest.approx(0.5e-9, rel=0.01)
 
 
-@pytest.mark.parametrize(("name", "kind"), [("workshop", "linear"), ("kanban", "quadratic")])
-def test_limited_servers_get_quadratic_controls(name, kind):
-    assert Controls.best(pj.example(name).wiring, 1024, "auto").kind == kind
+@pytest.mark.parametrize("precision", [None, 0.1])
+def test_linear_controls_are_kept_where_they_will_do(precision):
+    net, window = pj.example("workshop", k=5), {"warmup": 100, "horizon": 500}
+    assert pj.sim.steady(net, key=0, precision=precision, **window).controls == "linear"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("room", "kind"), [(1, "linear"), (20, "quadratic")])
+def test_compiled_code_chooses_its_controls_as_python_does(room, kind):
+    # With room for one, the queue's length is all there is to know.
+    estimate = pj.sim.steady(QUEUE.with_params(room=room), key=0)
+    compiled = STEADY(QUEUE.with_params(room=room))
+    assert (estimate.controls, compiled.controls) == (kind, "auto")
+    np.testing.assert_allclose(compiled["Q"], estimate["Q"], rtol=1e-9)
+    np.testing.assert_allclose(compiled.stderr["Q"], estimate.stderr["Q"], rtol=1e-6)
 
 
 def test_precision_is_reached():
     estimate = pj.sim.steady(QUEUE, key=0, precision=5e-5)
     assert estimate.replicas > 1024
+    assert estimate.controls == "quadratic"
     assert_agrees(estimate, {"Q": 1, "busy": 0.5})
     for name in estimate:
         low, high = estimate.interval(name)

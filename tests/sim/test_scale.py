@@ -16,6 +16,9 @@ from petrijax.support.compiling import as_one_function
 from tests.sim.nets import QUEUE, RETRIES, assert_agrees, assert_one_function, ring
 from tests.support import ROOT
 
+BRIEFLY = {"warmup": 1, "horizon": 1, "controls": "none"}
+X64 = {"JAX_ENABLE_X64": "1"}
+
 
 def test_a_wide_ring_spreads_its_tokens_evenly():
     net = ring(200).with_rates(np.tile([1, 3], 100))
@@ -47,15 +50,44 @@ def test_a_block_on_a_gpu_fits_its_gigabyte(monkeypatch):
     assert 2**28 < memory.temp_size_in_bytes < 2**30
 
 
-def test_it_lowers_for_cuda_without_a_callback():
-    def length(arrival):
-        net = QUEUE.with_params(arrival=arrival)
-        return pj.sim.steady(net, key=0, replicas=4096, block=4096)["Q"]
+@pytest.mark.parametrize(
+    ("net", "options"),
+    [(QUEUE, {}), (QUEUE, {"method": "leap", **BRIEFLY}), (ring(200), BRIEFLY)],
+    ids=["direct", "leaping", "logarithmic"],
+)
+def test_it_lowers_for_cuda_without_a_callback(net, options):
+    def tokens(rates):
+        moved = net.with_rates(rates)
+        return pj.sim.steady(moved, key=0, replicas=4096, block=4096, **options).marking
 
-    module = jax.export.export(jax.jit(length), platforms=["cuda"])(1.0).mlir_module()
+    module = jax.export.export(jax.jit(tokens), platforms=["cuda"])(net.rates).mlir_module()
     assert "stablehlo.while" in module
     assert "xla_ffi_python" not in module
     assert "xla_cpu" not in module
+
+
+@pytest.mark.slow
+def test_one_call_spreads_compiled_code_over_the_cores():
+    script = """
+import jax, numpy as np, petrijax as pj
+from tests.sim.nets import ring
+
+cores = pj.sim.use_all_cores()
+for net, method in (ring(200), "direct"), (pj.example("sir", people=10**5), "leap"):
+    def tokens(time, block=None):
+        return pj.sim.transient(net, time, key=0, replicas=200, method=method, block=block).marking
+
+    spread = jax.jit(tokens)(np.array([40.0]))
+    assert len(spread.devices()) == cores
+    np.testing.assert_allclose(spread, tokens([40], block=24), rtol=1e-9)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT, env=os.environ | X64)
+
+
+def test_all_cores_must_be_asked_for_in_time():
+    jax.devices()
+    with pytest.raises(pj.AnalysisError, match="straight after the imports"):
+        pj.sim.use_all_cores()
 
 
 @pytest.mark.slow

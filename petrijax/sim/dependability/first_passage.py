@@ -15,21 +15,21 @@ from petrijax.errors import is_traced
 from petrijax.model import CompiledNet, Net
 from petrijax.model.observers import halting
 from petrijax.sim.estimators.driver import answer, attempt
-from petrijax.sim.estimators.likelihood_ratio import Differentiated, scores
+from petrijax.sim.estimators.likelihood_ratio import Differentiated
 from petrijax.sim.estimators.pooling import Statistics, columns_of
 from petrijax.sim.estimators.snapshots import Transient
+from petrijax.sim.estimators.tallies import Sums
 from petrijax.sim.faults import OF_THE_MODEL, check_faults, describe
 from petrijax.sim.kernels import choose_kernel
-from petrijax.sim.kernels.interface import Kernel, Step
+from petrijax.sim.kernels.interface import Kernel
 from petrijax.sim.kernels.loop import run
-from petrijax.sim.kernels.selection import has_fired
 from petrijax.sim.kernels.states import initial_marking
 from petrijax.sim.run_length.scouting import for_scouts
 from petrijax.sim.runtime.blocks import Tiling, check_tiling
 from petrijax.sim.runtime.philox import Block, Seed, seed_from
 from petrijax.sim.transients import grid
 from petrijax.statespace.scouts import SCOUTS, scout
-from petrijax.support.statistics import Fields, RunningMoments
+from petrijax.support.statistics import RunningMoments
 
 _FOR_EVER = 1e30  # finite in 32 bits too
 # A scout's life is too long at this many times the lives' mean plus their standard deviation. A
@@ -130,10 +130,7 @@ class _Lives:
         replicas: Array,
         scouted: Int[Array, "places scouts"],
     ) -> Statistics:
-        def tally(net: CompiledNet, step: Step) -> Fields:
-            life = jnp.where(has_fired(step.fired), step.time, 0)
-            return {"life": life} | scores(net, step, self.parameters)
-
+        tally = Sums(self.parameters, lives=True)
         is_scout, start = block.numbers >= replicas, initial_marking(net, len(block.numbers))
         start = jnp.where(is_scout, scouted[:, (block.numbers - replicas) % SCOUTS], start)
         first = self.kernel.init(net, start)

@@ -6,6 +6,7 @@ The firings of immediate transitions and of delays are counted, and so cancel th
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,7 @@ _FEWEST_FIRINGS = 200  # in all replicas, for a transition's martingale to be ne
 # A control that moves in fewer replicas would fit whatever else sets those apart, such as the
 # closed class that they ended in, and take that for noise.
 _FEWEST_REPLICAS = 80
+_PRODUCTS_A_NODE = 4  # of quadratic controls, that take as long as a place or transition does
 
 
 @dataclass(frozen=True)
@@ -38,22 +40,24 @@ class Controls:
     is_quadratic: bool = False
 
     @classmethod
-    def best(cls, wiring: Wiring, replicas: int, kind: str, is_long: bool = False) -> "Controls":
-        """The richest controls up to `kind` that so many replicas can bear.
-
-        Left to choose, it takes quadratic ones for a long run, or where servers saturate and so
-        leave linear ones less to gain; but not if they cost more than they gain.
-        """
+    def best(cls, wiring: Wiring, replicas: int, kind: str, fires_singly: bool) -> "Controls":
+        """The richest controls up to `kind` that so many replicas, and the kernel, can bear."""
         if not isinstance(kind, str) or kind not in _KINDS:
             raise ModelError(f"controls must be one of {listing(_KINDS)}; got {kind!r:.60}")
         is_huge = min(len(wiring.names.places), len(wiring.rules)) > 2 * _MOST_CONTROLS
         places = () if kind == "none" or is_huge else _controlled_places(wiring)
-        plain_sums = 2 * len(wiring.names.places) + len(wiring.rules)
-        is_wanted = is_long or any(rule.has_servers for rule in wiring.rules)
-        pays = is_wanted and len(places) * len(wiring.rules) <= 4 * plain_sums
+        is_quadratic = bool(places) and fires_singly and kind != "linear"
         most = min(max(replicas // _REPLICAS_PER_CONTROL - 2, 0), _MOST_CONTROLS)
-        choices = cls(places, kind == "quadratic" or (kind == "auto" and pays)), cls(places), cls()
+        choices = cls(places, is_quadratic), cls(places), cls()
         return next(choice for choice in choices if choice.count <= most)
+
+    def cost(self, wiring: Wiring) -> float:
+        """The time of an event, as a multiple of that with no controls.
+
+        It is counted and not clocked, so that a key always gives the same answer.
+        """
+        products = len(self.places) * len(wiring.rules) * self.is_quadratic
+        return 1 + products / _PRODUCTS_A_NODE / (len(wiring.names.places) + len(wiring.rules))
 
     @property
     def count(self) -> int:
@@ -88,9 +92,12 @@ class Controls:
         return fields["gains"] - expected
 
     def correct(
-        self, wiring: Wiring, sample: RunningMoments, horizon: Array
+        self, wiring: Wiring, sample: RunningMoments, horizon: Array, has_products: Any = None
     ) -> tuple[Array, Array]:
-        """The corrected means of all the sample's columns, and their standard errors."""
+        """The corrected means of all the sample's columns, and their standard errors.
+
+        Compiled code says whether it `has_products`, or left them out after all.
+        """
         if not self.count:
             return sample.mean, sample.stderr
         means = sample.split(sample.mean)
@@ -98,6 +105,10 @@ class Controls:
         gram = cross[:, sample.columns("controls")]
         variance = jnp.diag(gram)
         is_used = self._are_frequent(wiring, sample, horizon) & (variance > 0)
+        count: Any = self.count
+        if has_products is not None:
+            count = jnp.where(has_products, count, len(self.places))
+            is_used &= np.arange(self.count) < count
         scale = jnp.where(is_used, jax.lax.rsqrt(jnp.where(is_used, variance, 1)), 0)
         cross, gram = cross * scale[:, None], gram * scale[:, None] * scale
         offset = self.martingales(wiring, means) * scale
@@ -112,7 +123,7 @@ class Controls:
         error = jnp.sqrt(jnp.maximum(residual, 0) / freedom * (1 / sample.count + leverage))
 
         # Controls far from their known mean have a rare part that the sample missed.
-        is_sound = leverage * sample.count * freedom < self.count + 8 * self.count**0.5 + 20
+        is_sound = leverage * sample.count * freedom < count + 8 * count**0.5 + 20
         return (
             jnp.where(is_sound, sample.mean - _apply(slopes.T, offset), sample.mean),
             jnp.where(is_sound, error, sample.stderr),

@@ -19,7 +19,7 @@ from petrijax.sim.estimators.pooling import Statistics
 from petrijax.sim.faults import Faults, check_faults
 from petrijax.sim.kernels.clocks.capacity import with_bounds, with_enough_clocks
 from petrijax.sim.kernels.interface import Kernel
-from petrijax.sim.kernels.states import token_type
+from petrijax.sim.kernels.states import packed, token_type
 from petrijax.sim.results import Estimate
 from petrijax.support.compiling import tuned_jit
 from petrijax.support.staging import staged
@@ -49,7 +49,9 @@ class _Task(NamedTuple):
 
 def prepare(kernel: Kernel, net: Net, throw: bool) -> CompiledNet:
     compiled = kernel.prepare(with_bounds(net.compile(throw=throw)))
-    return replace(compiled, marking=compiled.marking.astype(token_type(compiled)))
+    return replace(
+        compiled, marking=compiled.marking.astype(token_type(compiled, kernel.method == "leap"))
+    )
 
 
 def answer(estimator: Estimator, net: Net, inputs: Any, throw: bool) -> Estimate:
@@ -114,6 +116,7 @@ def _run(task: _Task, net: CompiledNet, inputs: Any) -> tuple[Estimate, Any, Fau
         statistics, details = task.estimator.simulate(net, inputs, task.parameters)
         return (statistics, details), statistics.faults
 
+    net = packed(net)
     return _conclude(task, net, inputs, *with_enough_clocks(simulate, net)[0])
 
 

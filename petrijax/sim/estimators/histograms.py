@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from petrijax.errors import AnalysisError, ModelError, is_traced, suggest
 from petrijax.model import Net
 from petrijax.model.arguments import check_count
-from petrijax.sim.estimators.observations import Histograms
+from petrijax.sim.kernels.interface import Histograms
 from petrijax.sim.results import Estimate
 
 Requested = str | Sequence[str] | Mapping[str, int]

@@ -9,9 +9,8 @@ then the arguments of delays.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import lru_cache
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -20,9 +19,9 @@ from petrijax.model import CompiledNet, Wiring
 from petrijax.model.expressions import names_in
 from petrijax.sim.estimators.delay_scores import delay_scores
 from petrijax.sim.faults import Faults
-from petrijax.sim.kernels.interface import Step
-from petrijax.sim.kernels.selection import is_counted, one_hot
-from petrijax.sim.kernels.states import state_of
+from petrijax.sim.kernels.interface import Nudges, Step, Stretch
+from petrijax.sim.kernels.selection import firings, is_counted
+from petrijax.sim.kernels.states import MOST_UNROLLED, along, state_of
 from petrijax.support.statistics import Fields, RunningMoments
 
 # The parameters to differentiate by, or None for no gradient, not even for the rates.
@@ -33,39 +32,83 @@ _PER_PARAMETER = ("measures", *_PER_RATE)
 
 
 def scores(net: CompiledNet, step: Step, parameters: Differentiated) -> Fields:
-    """One step's part of the score. For a rate it is the firings less their expected number."""
+    """One step's part of the score. For a rate it is the firings less their expected number.
+
+    The "law scores" are for each parameter in each law, and `by_parameter` adds them up.
+    """
     if parameters is None:
         return {}
 
     def shares(net: CompiledNet) -> Array:
         return state_of(net, step.marking).intensities()
 
-    intensity = shares(net)
-    compensated = one_hot(net.wiring, step.fired).astype(float) - intensity * step.exposure
-    if net.wiring.delayed:
-        is_delay = np.array([[rule.kind == "delay"] for rule in net.wiring.rules])
+    wiring, intensity = net.wiring, shares(net)
+    compensated = firings(wiring, step) - intensity * step.exposure
+    if wiring.delayed:
+        is_delay = np.array([[rule.kind == "delay"] for rule in wiring.rules])
         compensated = jnp.where(is_delay, 0, compensated)
-    slopes = _derivatives(shares, net, parameters)
-    rows = [jnp.zeros_like(step.time)] * len(parameters)
-    for which, row in _dependences(net.wiring, "scores", parameters):
-        slope = slopes[which][row]
-        # An intensity of 0 that a parameter moves leaves NaN: its firings are never seen.
-        rows[which] += jnp.where(slope == 0, 0, slope / intensity[row] * compensated[row])
-    rows += delay_scores(net, step)
-    return {"scores": jnp.concatenate([compensated, *(row[None] for row in rows)])}
+    slopes = (along(shares, net, nudge) for nudge in nudges(wiring, parameters))
+    # An intensity of 0 that a parameter moves leaves NaN: its firings are never seen.
+    terms = [jnp.where(slope == 0, 0, slope / intensity * compensated) for slope in slopes]
+    rows = jnp.concatenate([compensated, *(row[None] for row in delay_scores(net, step))])
+    return {"scores": rows} | _picked(wiring, "scores", terms, parameters, "law scores")
+
+
+def scores_of_stretch(wiring: Wiring, stretch: Stretch, parameters: Differentiated) -> Fields:
+    if parameters is None:
+        return {}
+    terms = list(stretch.log_slopes - stretch.expected[1:])
+    of_laws = _picked(wiring, "scores", terms, parameters, "law scores")
+    return {"scores": stretch.firings - stretch.expected[0]} | of_laws
+
+
+def by_parameter(wiring: Wiring, sums: Fields, parameters: Differentiated) -> Fields:
+    """The sums, with a row of "scores" for each direction."""
+    if not parameters:
+        return sums
+    sums, (first, last) = dict(sums), jnp.split(sums["scores"], [len(wiring.rules)])
+    rows = jnp.zeros((len(parameters), first.shape[1]))
+    if pairs := _dependences(wiring, "scores", parameters):
+        rows = rows.at[np.array(pairs, np.int32)[:, 0]].add(sums.pop("law scores"))
+    return sums | {"scores": jnp.concatenate([first, rows, last])}
 
 
 def with_partials(
     read: Callable[[CompiledNet], Fields], net: CompiledNet, parameters: Differentiated
 ) -> Fields:
     """The fields that `read` gives, and their derivatives along a fixed path."""
-    fields = read(net)
-    slopes = _derivatives(read, net, parameters or ())
+    slopes = [along(read, net, nudge) for nudge in nudges(net.wiring, parameters or ())]
+    return read(net) | partials(net.wiring, slopes, parameters)
+
+
+def partials(wiring: Wiring, slopes: list[Fields], parameters: Differentiated) -> Fields:
+    """From the slopes of fields for each nudge, each row's for each parameter that it reads."""
+    found: Fields = {}
     for name in _PER_PARAMETER:
-        if name in fields and (pairs := _dependences(net.wiring, name, parameters or ())):
-            rows = [slopes[which][name][..., row : row + 1, :] for which, row in pairs]
-            fields[f"partial {name}"] = jnp.concatenate(rows, axis=-2)
-    return fields
+        if parameters and name in slopes[0]:
+            rows = [each[name] for each in slopes]
+            found |= _picked(wiring, name, rows, parameters, f"partial {name}")
+    return found
+
+
+@lru_cache(maxsize=64)
+def nudges(wiring: Wiring, parameters: tuple[int, ...]) -> Nudges:
+    """The parameters in groups, of which no law or measure reads two.
+
+    So one pass differentiates a whole group (Curtis, Powell and Reid, 1974).
+    """
+    readers: list[set[tuple[str, int]]] = [set() for _ in parameters]
+    for name in "scores", "measures":
+        for which, row in _dependences(wiring, name, parameters):
+            readers[which].add((name, row))
+    groups: list[tuple[list[int], set[tuple[str, int]]]] = []
+    for index, own in zip(parameters, readers, strict=True):
+        if not any(taken.isdisjoint(own) for _, taken in groups):
+            groups.append(([], set()))
+        members, taken = next(group for group in groups if group[1].isdisjoint(own))
+        members.append(index)
+        taken.update(own)
+    return tuple(tuple(members) for members, _ in groups)
 
 
 def mean_slopes(
@@ -99,17 +142,20 @@ def score_faults(net: CompiledNet, slopes: Array, parameters: tuple[int, ...]) -
     return {"zero law": flags}
 
 
-def _derivatives(
-    function: Callable[[CompiledNet], object], net: CompiledNet, parameters: tuple[int, ...]
-) -> list:
-    def along(index: int) -> object:
-        def moved(value: Array) -> object:
-            params = (*net.params[:index], value, *net.params[index + 1 :])
-            return function(replace(net, params=params))
-
-        return jax.jvp(moved, (net.params[index],), (jnp.ones_like(net.params[index]),))[1]
-
-    return [along(index) for index in parameters]
+def _picked(
+    wiring: Wiring, name: str, slopes: list[Array], parameters: tuple[int, ...], key: str
+) -> Fields:
+    """Under `key`, a row for each of the `_dependences`, from an array for each nudge."""
+    groups = nudges(wiring, parameters)
+    group = {index: number for number, members in enumerate(groups) for index in members}
+    pairs = [
+        (group[parameters[which]], row) for which, row in _dependences(wiring, name, parameters)
+    ]
+    if len(pairs) > MOST_UNROLLED:
+        index = np.array([number * slopes[0].shape[-2] + row for number, row in pairs], np.int32)
+        return {key: jnp.concatenate(slopes, axis=-2)[..., index, :]}
+    rows = [slopes[number][..., row : row + 1, :] for number, row in pairs]
+    return {key: jnp.concatenate(rows, axis=-2)} if rows else {}
 
 
 def _dependences(wiring: Wiring, name: str, parameters: tuple[int, ...]) -> list[tuple[int, int]]:
@@ -117,9 +163,5 @@ def _dependences(wiring: Wiring, name: str, parameters: tuple[int, ...]) -> list
     # Immediate firings are counted, so a weight enters only the scores.
     laws = [r.law if r.kind == "hazard" or name == "scores" else None for r in wiring.rules]
     read = map(names_in, wiring.measures if name == "measures" else laws)
-    return [
-        (which, row)
-        for row, names in enumerate(read)
-        for which, index in enumerate(parameters)
-        if wiring.parameters[index] in names
-    ]
+    which = {wiring.parameters[index]: number for number, index in enumerate(parameters)}
+    return [(which[each], row) for row, names in enumerate(read) for each in names if each in which]

@@ -5,17 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from petrijax.model import CompiledNet
 from petrijax.results import Quantities
 from petrijax.sim.faults import Faults
-from petrijax.sim.kernels.interface import Marking
+from petrijax.sim.kernels.interface import Histograms, Marking
 from petrijax.sim.kernels.selection import is_counted
-from petrijax.sim.kernels.states import state_of
+from petrijax.sim.kernels.states import origin, state_of
 from petrijax.support.statistics import Fields, RunningMoments
-
-Histograms = tuple[tuple[int, int], ...]  # (place index, the tokens from which bins are lumped)
 
 _FEWEST_TURNS = 20  # expected in all the replicas, for their count to be near normal
 
@@ -32,7 +30,7 @@ def observe(net: CompiledNet, marking: Marking, histograms: Histograms = ()) -> 
 
 
 def excess(net: CompiledNet, marking: Marking) -> Float[Array, "places replicas"]:
-    return (marking - _origin(net)[:, None]).astype(float)
+    return (marking - origin(net)[:, None]).astype(float)
 
 
 def summary(
@@ -56,7 +54,7 @@ def summary(
     errors_of = {"throughput": error("flows"), "measures": error("measures")}
     return {
         "names": net.names,
-        "marking": _not_negative(held["marking"] + _origin(net)),
+        "marking": _not_negative(held["marking"] + origin(net)),
         "levels": held["levels"],
         "throughput": _not_negative(means["flows"]),
         "measures": means["measures"],
@@ -104,14 +102,6 @@ def allow_for_counting(
 
 def measure_faults(measures: Float[Array, "measures replicas"], is_real: Array) -> Faults:
     return {"measure": (~jnp.isfinite(measures) & is_real).any(axis=1)}
-
-
-def _origin(net: CompiledNet) -> Int[Array, " places"]:
-    """Many tokens are counted from their first number, lest rounding swallow their spread.
-
-    Few are counted from 0, lest it swallow a tiny mean.
-    """
-    return jnp.where(net.marking > 256, net.marking, 0)
 
 
 def _not_negative(values: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +11,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from petrijax.model import CompiledNet
-from petrijax.sim.estimators.likelihood_ratio import Differentiated, scores, with_partials
-from petrijax.sim.estimators.observations import Histograms, measure_faults, observe, summary
+from petrijax.sim.estimators.advice import advise_leaping
+from petrijax.sim.estimators.likelihood_ratio import Differentiated, with_partials
+from petrijax.sim.estimators.observations import measure_faults, observe, summary
 from petrijax.sim.estimators.pooling import Statistics
+from petrijax.sim.estimators.tallies import Sums
 from petrijax.sim.faults import Faults, any_fault, either, first_faults
 from petrijax.sim.kernels.clocks.slots import tie_tolerance
-from petrijax.sim.kernels.interface import Kernel, Step
+from petrijax.sim.kernels.interface import Histograms, Kernel, Step
 from petrijax.sim.kernels.loop import Run, run
-from petrijax.sim.kernels.selection import choose, has_fired, one_hot, total
+from petrijax.sim.kernels.selection import choose, has_fired, total
 from petrijax.sim.kernels.states import after_firing, initial_marking, state_of
 from petrijax.sim.results import Estimate
 from petrijax.sim.runtime.blocks import Tiling
@@ -49,9 +52,7 @@ def visit(
 
     The `Run` that it is handed sums the scores from time 0.
     """
-
-    def tally(net: CompiledNet, step: Step) -> Fields:
-        return scores(net, step, parameters)
+    tally = Sums(parameters)
 
     def run_leg(now: Any, label: Any, duration: Array, time: Array, allowed: Array) -> Run:
         has_window = kernel.has_thresholds or net.wiring.delayed
@@ -91,7 +92,8 @@ class Transient:
         self, net: CompiledNet, inputs: Grid, parameters: Differentiated
     ) -> tuple[Statistics, None]:
         job = _Snapshots(self.kernel, self.histograms, parameters)
-        return self.tiling.pool(job, (net, inputs), inputs.seed, self.replicas), None
+        advise = partial(advise_leaping, self.kernel, net)
+        return self.tiling.pool(job, (net, inputs), inputs.seed, self.replicas, 0, advise), None
 
     def conclude(self, net: CompiledNet, inputs: Grid, statistics: Statistics, _: None) -> Estimate:
         sample = statistics.sample
@@ -104,6 +106,7 @@ class Transient:
             events=statistics.events,
             replicas=jnp.int32(self.replicas),
             freedom=self.replicas - 1,
+            method=self.kernel.method,
         )
 
 
@@ -140,11 +143,7 @@ class _Snapshots:
 
         Half the trials fire nothing, so that the score can tell a change in the total rate.
         """
-
-        def tally(net: CompiledNet, step: Step) -> Fields:
-            counts = one_hot(net.wiring, step.fired).astype(float)
-            return {"cascades": counts} | scores(net, step, self.parameters)
-
+        tally, scores = Sums(self.parameters, counts=True), Sums(self.parameters)
         here = self.kernel.view(net, now)
         rates = state_of(here, now.marking).rates()
         rate, draw = total(rates), 2 * uniform(block.draw(np.zeros(1, np.int32)))[0]
@@ -152,6 +151,6 @@ class _Snapshots:
         exposure = jnp.where(has_fired(fired) | (rate == 0), 0, 1 / rate)
         after = now._replace(marking=after_firing(net, now.marking, fired))
         end = run(self.kernel, net, block.fork(0), after, jnp.zeros(()), max_events, tally, chunk=4)
-        first = scores(here, Step(now.marking, 0 * rate, exposure, fired), self.parameters)
+        first = scores.finish(net, scores(here, Step(now.marking, 0 * rate, exposure, fired)))
         sums = {name: end.sums[name] + score for name, score in first.items()}
-        return end._replace(sums=sums | {"cascades": 2 * rate * end.sums["cascades"]})
+        return end._replace(sums=sums | {"cascades": 2 * rate * end.sums["firings"]})

@@ -10,18 +10,18 @@ from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.model import CompiledNet
 from petrijax.sim.estimators.control_variates import Controls
-from petrijax.sim.estimators.likelihood_ratio import Differentiated, scores, with_partials
-from petrijax.sim.estimators.observations import Histograms, excess, measure_faults, observe
+from petrijax.sim.estimators.likelihood_ratio import Differentiated
+from petrijax.sim.estimators.observations import excess, measure_faults
 from petrijax.sim.estimators.pooling import Statistics, columns_of
+from petrijax.sim.estimators.tallies import Sums
 from petrijax.sim.faults import any_fault, first_faults
 from petrijax.sim.kernels.clocks.slots import crowded, oldest, tie_tolerance
-from petrijax.sim.kernels.interface import Kernel, Step
+from petrijax.sim.kernels.interface import Histograms, Kernel
 from petrijax.sim.kernels.loop import Run, run
-from petrijax.sim.kernels.selection import is_counted, one_hot
 from petrijax.sim.kernels.states import initial_marking, state_of
 from petrijax.sim.runtime.philox import Block, uniform
 from petrijax.statespace.scouts import SCOUTS
-from petrijax.support.statistics import Fields, RunningMoments
+from petrijax.support.statistics import RunningMoments
 
 WATCHED = ("tokens", "squares", "flows", "measures")  # the fields whose drift is recorded
 KEPT = 2 * SCOUTS  # the first replicas, which are also kept one by one
@@ -57,7 +57,8 @@ class TimeAverage:
     phase in all of them.
 
     `given` holds the states to start from, and whether scouts found them. The outcome then has
-    `Courses`.
+    `Courses`. Compiled code cannot change its `controls`, and so may leave out the products of
+    quadratic ones by `has_products`.
     """
 
     kernel: Kernel
@@ -74,6 +75,7 @@ class TimeAverage:
         horizon: Float[Array, ""],
         max_events: Int[Array, ""],
         given: tuple[Starts, Bool[Array, ""]] | None,
+        has_products: Bool[Array, ""] | None,
     ) -> Statistics:
         if self.may_stagger and net.wiring.delayed:
             # A sum of three leaves the phase uneven by the cube of period / warm-up.
@@ -83,7 +85,7 @@ class TimeAverage:
         elif self.may_stagger and net.names.levels:
             warmup *= 1 + uniform(block.draw(np.zeros(1, np.int32)))[0]
         durations = jnp.stack(jnp.broadcast_arrays(warmup, horizon / 2, horizon / 2))
-        ends, levels = self._runs(block, net, durations, max_events, given)
+        ends, levels = self._runs(block, net, durations, max_events, given, has_products)
         per_time = 1 / jnp.where(horizon > 0, horizon, 1)
         sums, end = dict(ends.sums), jax.tree.map(lambda rows: rows[2], ends.replicas)
         first, last = ends.replicas.marking[0], end.marking
@@ -124,11 +126,17 @@ class TimeAverage:
         return statistics._replace(kept=columns_of(courses, block, np.arange(KEPT)))
 
     def _runs(
-        self, block: Block, net: CompiledNet, durations: Array, max_events: Array, given: Any
+        self,
+        block: Block,
+        net: CompiledNet,
+        durations: Array,
+        max_events: Array,
+        given: Any,
+        has_products: Any,
     ) -> tuple[Run, Float[Array, "3 levels replicas"]]:
         def run_window(carry: Any, window: tuple[Array, Array]) -> tuple[Any, Any]:
             (now, allowed), (label, duration) = carry, window
-            end = run(self.kernel, net, block.fork(label), now, duration, allowed, self._tally)
+            end = self._run(has_products, net, block.fork(label), now, duration, allowed)
             if given and net.wiring.delayed:  # a scout that needs more clocks is just left out
                 end.faults["clocks"] &= ~given[1]
             allowed = jnp.where(any_fault(end.faults), -1, allowed)
@@ -141,22 +149,21 @@ class TimeAverage:
         start = first._replace(clocks=starts.clocks or first.clocks), jnp.int32(max_events)
         return jax.lax.scan(run_window, start, (jnp.arange(len(durations)), durations))[1]
 
-    def _tally(self, net: CompiledNet, step: Step) -> Fields:
-        def integrands(net: CompiledNet) -> Fields:
-            seen = observe(net, step.marking, self.histograms)
-            # A measure need not be finite in a marking where no time passes.
-            seen["measures"] = jnp.where(step.time > 0, seen["measures"], 0)
-            # Expected firings vary less than counted ones, but not every transition has a rate.
-            counted = is_counted(net.wiring)
-            flows = (one_hot(net.wiring, step.fired) & counted[:, None]).astype(float)
-            if not counted.any():
-                flows = state_of(net, step.marking).intensities() * step.time
-            elif not counted.all():
-                flows += state_of(net, step.marking).intensities() * step.time
-            timed = {name: values * step.time for name, values in seen.items()}
-            return timed | {"flows": flows} | self.controls.integrands(net, step.marking, flows)
+    def _run(self, has_products: Bool[Array, ""] | None, *args: Any) -> Run:
+        def with_controls(controls: Controls) -> Run:
+            return run(self.kernel, *args, Sums(self.parameters, True, self.histograms, controls))  # type: ignore[call-arg]
 
-        return with_partials(integrands, net, self.parameters) | scores(net, step, self.parameters)
+        def without_products() -> Run:
+            end = with_controls(replace(self.controls, is_quadratic=False))
+            sums = dict(end.sums)
+            for name in {"flows", "partial flows"} & sums.keys():
+                shape = len(self.controls.places), *sums[name].shape
+                sums[name.replace("flows", "products")] = jnp.zeros(shape)
+            return end._replace(sums=sums)
+
+        if has_products is None:
+            return with_controls(self.controls)
+        return jax.lax.cond(has_products, lambda: with_controls(self.controls), without_products)
 
 
 def _outlasts(

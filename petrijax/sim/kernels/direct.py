@@ -52,10 +52,15 @@ class DirectMethod(Kernel):
 
 
 def race(
-    state: State, block: Block, left: Array, delay: Array, bits: Bits
+    state: State, block: Block, left: Array, delay: Array, bits: Bits, among: Any = None
 ) -> tuple[PerReplica, PerReplica, PerReplica, PerReplica]:
-    """The time, exposure and firing of a `Step` within the time `left`, and the total intensity."""
+    """The time, exposure and firing of a `Step` within the time `left`, and the total intensity.
+
+    If `among` is given, only the transitions that it flags take part.
+    """
     shares, wiring = state.intensities(), state.net.wiring
+    if among is not None:
+        shares = barrier(jnp.where(among | ~((shares >= 0) & (shares < np.inf)), shares, 0))
     has_laws = any(rule.law for rule in wiring.rules)
     # An invalid rate halts its replica, in the marking where the loop will then find it.
     rate = total(jnp.where(shares < 0, np.nan, shares) if has_laws else shares)

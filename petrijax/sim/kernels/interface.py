@@ -1,13 +1,12 @@
 """What a kernel must supply, so that the one loop and every question can use it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from petrijax.model import CompiledNet, Net, State
+from petrijax.model import CompiledNet, Net, State, Wiring
 from petrijax.sim.faults import Faults
 from petrijax.sim.runtime.philox import Block
 from petrijax.support.statistics import Fields
@@ -19,6 +18,8 @@ PerReplica = Float[Array, " replicas"]
 Flags = Bool[Array, " replicas"]
 Indices = Int[Array, " replicas"]
 Replicas = Any  # a kernel's own state of a block: a named tuple with `marking` and `clocks`
+Histograms = tuple[tuple[int, int], ...]  # (place index, the tokens from which bins are lumped)
+Nudges = tuple[tuple[int, ...], ...]  # groups of parameters, by index
 
 
 class Draw(NamedTuple):
@@ -42,9 +43,46 @@ class Step(NamedTuple):
     exposure: PerReplica
     fired: PerReplica  # the index of a transition; not finite if none fired
     draw: Draw | None = None  # only for a gradient
+    leapt: PerTransition | None = None  # the further firings of a leap, whose midpoint is `marking`
 
 
-Tally = Callable[[CompiledNet, Step], Fields]  # what an estimator adds up over the steps
+class Stretch(NamedTuple):
+    """Many steps, summed up to the last firing, as far as the tally needs them.
+
+    Where the first axis is `values`, a sum is followed by its slope for each of the tally's nudges.
+    """
+
+    time: PerReplica
+    firings: PerTransition
+    log_slopes: Float[Array, "nudges transitions replicas"]  # of the intensities, as they fired
+    expected: Any = None  # values × transitions × replicas: the intensities times the exposures
+    measures: Any = None  # values × measures × replicas: their integrals over time
+    held: Any = None  # the integrals of the tokens beyond their `origin`, and of their squares
+    histograms: tuple[Float[Array, "bins replicas"], ...] = ()
+
+
+class Tally(ABC):
+    """What an estimator adds up over the steps."""
+
+    averages: bool  # whether it integrates over time
+    histograms: Histograms
+    parameters: tuple[int, ...] | None  # those differentiated; None for no gradient at all
+
+    @abstractmethod
+    def nudges(self, wiring: Wiring) -> Nudges:
+        """The parameters in groups, each of which can be differentiated in one pass."""
+
+    @abstractmethod
+    def __call__(self, net: CompiledNet, step: Step) -> Fields:
+        """One step's part of the sums."""
+
+    @abstractmethod
+    def of_stretch(self, net: CompiledNet, stretch: Stretch) -> Fields:
+        """The same sums over many steps."""
+
+    @abstractmethod
+    def finish(self, net: CompiledNet, sums: Fields) -> Fields:
+        """What is left to do once, outside the loop's native function."""
 
 
 class Kernel(ABC):
@@ -52,11 +90,23 @@ class Kernel(ABC):
 
     longest_chunk: ClassVar = 32  # steps between two looks for the end; more gain no speed
     resolution: ClassVar = 0.0  # a chunk within this share of the time so far let no time pass
+    fires_singly: ClassVar = True  # whether each firing is tallied with the marking before it
+    method: ClassVar = "direct"  # as results name it; any other is an approximation
     has_thresholds = False  # whether immediate transitions can be enabled by time alone
 
     def prepare(self, net: CompiledNet) -> CompiledNet:
         """The net as the other methods take it."""
         return net
+
+    def step_size(self, net: CompiledNet) -> int:
+        """The most events in one step."""
+        return 1
+
+    def events(
+        self, before: Replicas, after: Replicas, fired: Float[Array, "chunk replicas"]
+    ) -> Indices:
+        """The events of a chunk, given what each of its steps fired."""
+        return sum((fired < jnp.inf).astype(jnp.int32))  # type: ignore[return-value]
 
     def refuse_gradients(self, net: Net, parameters: list[str]) -> None:  # noqa: B027
         """Raise if the likelihood ratio would miss a way in which one of them acts."""

@@ -12,7 +12,7 @@ from petrijax.model.firing import invalid, weightless
 from petrijax.sim.faults import Faults
 from petrijax.sim.kernels.clocks.slots import crowded
 from petrijax.sim.kernels.interface import Kernel, Marking, PerReplica, Replicas, Step, Tally
-from petrijax.sim.kernels.selection import has_fired, is_counted, one_hot, total
+from petrijax.sim.kernels.selection import is_counted, one_hot, total
 from petrijax.sim.kernels.states import SharingState, most_tokens
 from petrijax.sim.runtime.philox import Block
 from petrijax.support.compiling import as_one_function
@@ -40,7 +40,6 @@ class _Progress(NamedTuple):
     patience: PerReplica | None  # the steps still allowed before time must pass
 
 
-@as_one_function
 def run(
     kernel: Kernel,
     net: CompiledNet,
@@ -57,12 +56,29 @@ def run(
     The end is looked for once every `chunk` steps. The clock and the sums restart with each
     chunk, so that small terms are not lost beside large ones.
     """
-    chunk, zero = chunk or kernel.longest_chunk, jnp.zeros(len(block.numbers))
+    chunk = min(chunk or kernel.longest_chunk, kernel.longest_chunk)
+    end = _run(kernel, net, block, replicas, duration, max_events, tally, chunk, window)
+    return end._replace(sums=tally.finish(net, end.sums))
+
+
+@as_one_function
+def _run(
+    kernel: Kernel,
+    net: CompiledNet,
+    block: Block,
+    replicas: Replicas,
+    duration: Float[Array, "..."],
+    max_events: Int[Array, ""],
+    tally: Tally,
+    chunk: int,
+    window: Float[Array, ""] | None,
+) -> Run:
+    stride, zero = chunk * kernel.step_size(net), jnp.zeros(len(block.numbers))
     replicas = kernel.resume(net, block, replicas)
     no_step = Step(replicas.marking, zero, zero, zero)
     nothing = jax.tree.map(jnp.zeros_like, tally(kernel.view(net, replicas), no_step))
     most_steps, most_timeless = kernel.allowance(net, max_events)
-    fullest = most_tokens(net, replicas.marking, chunk)
+    fullest = most_tokens(net, replicas.marking, stride)
 
     def patience(marking: Marking) -> PerReplica | None:
         # Immediate transitions may rightly move all the tokens, one at a time and a few times over.
@@ -90,10 +106,10 @@ def run(
         if still is not None and now.patience is not None:
             is_timeless = elapsed <= kernel.resolution * (duration - now.left)
             is_timeless &= kernel.is_running(after, fired[-1])
-            still = jnp.where(is_timeless, now.patience - chunk, still)
-        events, sums = now.events + total(has_fired(fired).astype(np.int32)), _add(now.sums, sums)
+            still = jnp.where(is_timeless, now.patience - stride, still)
+        events, sums = now.events + kernel.events(now.replicas, after, fired), _add(now.sums, sums)
         left = now.left - elapsed
-        return _Progress(now.steps + chunk, after, left, sums, events, fired, recent, still)
+        return _Progress(now.steps + stride, after, left, sums, events, fired, recent, still)
 
     start = _Progress(
         steps=jnp.int32(0),
@@ -106,7 +122,10 @@ def run(
         patience=patience(replicas.marking),
     )
     end = jax.lax.while_loop(goes_on, run_chunk, start)
-    faults = _diagnose(kernel, net, block, end, end.steps > most_steps)
+    is_exhausted = kernel.is_running(end.replicas, end.fired[-1]) & (end.steps > most_steps)
+    if stride > chunk:  # one step may pass the limit and finish
+        is_exhausted |= end.events > jnp.maximum(most_steps, 0)
+    faults = _diagnose(kernel, net, block, end, is_exhausted)
     faults["overflow"] = (end.replicas.marking > fullest).any(axis=1)
     recent = None if window is None else end.recent * is_counted(net.wiring)[:, None] / window
     return Run(end.replicas, end.sums, end.events, faults, recent)
@@ -125,7 +144,7 @@ def _diagnose(
     if net.wiring.immediate:
         found["weightless"] = (weightless(state, shares) & is_suspect).any(axis=1)
     is_running = kernel.is_running(end.replicas, end.fired[-1])
-    stuck = {"exhausted": is_running & is_exhausted}
+    stuck = {"exhausted": is_exhausted}
     if end.patience is not None:
         stuck["timeless"] = end.patience < 0
     for kind, among in stuck.items():  # name what one of those replicas fired in its last chunk

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.model import Wiring
-from petrijax.sim.kernels.interface import PerReplica, PerTransition
+from petrijax.sim.kernels.interface import PerReplica, PerTransition, Step
 from petrijax.sim.kernels.states import MOST_UNROLLED
 from petrijax.support.compiling import barrier
 
@@ -48,12 +48,12 @@ def choose(shares: PerTransition, draw: PerReplica, fires: Bool[Array, " replica
     and so the whole choice, for each place that the firing changes.
     """
     if len(shares) <= MOST_UNROLLED:
-        index, _ = _search(shares, draw)
+        index, _ = search(shares, draw)
     else:
         folded = _folded(shares)
-        column, draw = _search(sum(folded) / total(shares), draw)
+        column, draw = search(sum(folded) / total(shares), draw)
         rows = jnp.take_along_axis(folded, column[None, None], axis=1, mode="clip")[:, 0]
-        index = _search(rows, draw)[0] * folded.shape[1] + column
+        index = search(rows, draw)[0] * folded.shape[1] + column
     return index.astype(np.float32) / fires.astype(np.float32)
 
 
@@ -65,12 +65,17 @@ def one_hot(wiring: Wiring, fired: PerReplica) -> Bool[Array, "transitions repli
     return fired == np.arange(len(wiring.rules), dtype=np.float32)[:, None]
 
 
+def firings(wiring: Wiring, step: Step) -> PerTransition:
+    single = one_hot(wiring, step.fired).astype(float)
+    return single if step.leapt is None else single + step.leapt
+
+
 def is_counted(wiring: Wiring) -> Bool[np.ndarray, " transitions"]:
     """The transitions that have no rate, so that their throughput is a count of firings."""
     return np.array([rule.kind in ("weight", "delay") for rule in wiring.rules], bool)
 
 
-def _search(shares: PerTransition, draw: PerReplica) -> tuple[Int[Array, " replicas"], PerReplica]:
+def search(shares: Any, draw: PerReplica) -> tuple[Int[Array, " replicas"], PerReplica]:
     """The row on which `draw` falls, never one of share 0, and where on it as a fresh draw."""
     index, below = jnp.zeros(draw.shape, np.int32), jnp.zeros_like(draw)
     *sums, above = [*itertools.accumulate(shares)] or [below]

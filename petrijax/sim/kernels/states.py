@@ -1,5 +1,7 @@
 """A net's state in a block of replicas, in the form that compiles to the fastest code."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from petrijax.errors import ModelError
+from petrijax.errors import ModelError, is_traced
 from petrijax.model import CompiledNet, Rule, State, Wiring
 from petrijax.model.evaluation import Evaluator, Lookup
 from petrijax.model.expressions import Call, Expression
@@ -20,14 +22,14 @@ MOST_UNROLLED = 32  # transitions; beyond it the code is kept small rather than 
 _COSTLY = ("exp", "log", "**", "sin", "cos", "tan", "tanh")  # each takes tens of instructions
 
 
-def token_type(net: CompiledNet) -> np.dtype:
+def token_type(net: CompiledNet, may_leap: bool = False) -> np.dtype:
     """32 bits, which are quicker, unless the net may well outgrow them and JAX has 64."""
     gain = max((tokens for rule in net.wiring.rules for _, tokens in rule.outputs), default=0)
     arcs = (arc for rule in net.wiring.rules for arc in (*rule.inputs, *rule.inhibitors))
     largest = max([gain, np.max(net.marking, initial=0), *(tokens for _, tokens in arcs)])
     # Ten million firings, the default limit, of up to 100 tokens then stay under 2**31.
     if jax.config.read("jax_enable_x64"):
-        may_leap = any(rule.variable and rule.variable.outputs for rule in net.wiring.rules)
+        may_leap |= any(rule.variable and rule.variable.outputs for rule in net.wiring.rules)
         return np.dtype(np.int64 if gain > 100 or largest >= 2**29 or may_leap else np.int32)
     if gain >= 2**24 or largest >= 2**30:
         raise ModelError(
@@ -39,6 +41,35 @@ def token_type(net: CompiledNet) -> np.dtype:
 
 def initial_marking(net: CompiledNet, replicas: int) -> Marking:
     return jnp.broadcast_to(net.marking[:, None], (len(net.marking), replicas))
+
+
+def origin(net: CompiledNet) -> Int[Array, " places"]:
+    """Many tokens are counted from their first number, lest rounding swallow their spread.
+
+    Few are counted from 0, lest it swallow a tiny mean.
+    """
+    return net.marking * (net.marking > 256)
+
+
+def packed(net: CompiledNet) -> CompiledNet:
+    """The net with its parameters in one array, if they are too many to be passed one by one."""
+    if len(net.params) <= MOST_UNROLLED:
+        return net
+    return replace(net, params=(jnp if is_traced(net.params) else np).stack(net.params))
+
+
+def along(function: Callable[[CompiledNet], Any], net: CompiledNet, nudge: tuple[int, ...]) -> Any:
+    """The derivative of `function` as the parameters in `nudge` all rise together."""
+
+    def moved(step: Array) -> Any:
+        params: Any = net.params
+        if isinstance(params, tuple):
+            params = tuple(each + step if i in nudge else each for i, each in enumerate(params))
+        else:
+            params += jnp.where(np.isin(np.arange(len(params)), nudge), step, 0)
+        return function(replace(net, params=params))
+
+    return jax.jvp(moved, (jnp.zeros(()),), (jnp.ones(()),))[1]
 
 
 def variable_arcs(wiring: Wiring) -> Bool[np.ndarray, "places transitions"]:
@@ -85,6 +116,9 @@ class SharingState(State):
         # A delay's is NaN too where an arc is invalid, so that one check finds them all.
         rate = super().rate(rule)
         return self._unless_invalid(rule, rate) if rule.kind == "delay" else rate
+
+    def for_all(self, answer: Callable[[Rule], Array]) -> Float[Array, "transitions replicas"]:
+        return self._for_all(answer)
 
     def invalid_arcs(self) -> Bool[Array, "transitions replicas"]:
         return self._for_all(self.has_invalid_arc)

@@ -15,10 +15,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from petrijax.model import CompiledNet
 from petrijax.model.boundedness import open_counters
+from petrijax.sim.estimators.control_variates import Controls
 from petrijax.sim.estimators.pooling import Statistics, counter_type
 from petrijax.sim.estimators.time_average import KEPT, Starts
 from petrijax.sim.faults import Faults, any_fault
 from petrijax.sim.kernels.clocks.slots import no_clocks
+from petrijax.sim.run_length.control_choice import ControlChoice
 from petrijax.sim.run_length.counters import Growth, growth
 from petrijax.sim.run_length.precision import Goal
 from petrijax.sim.run_length.slow_modes import Pairs, compare, first_pairs
@@ -54,6 +56,7 @@ class Round(NamedTuple):
     start: Int[Array, ""]
     stop: Int[Array, ""]
     spent: Array  # the events of rounds set aside
+    is_quadratic: Bool[Array, ""] | None  # where the control variates are to be chosen
     pairs: Pairs | None = None  # whose starts are the initial state, except in their own stage
     due: Any = None  # the warm-up and horizon that the pilot chose, while the pairs run
 
@@ -62,10 +65,16 @@ class Planner:
     """Decides on each round, from the statistics of the one before.
 
     `wanted` gives the replicas that a precision calls for, from a round's statistics and details.
+    `quadratic` controls are taken in place of linear ones if a trial shows that they pay.
     """
 
     def __init__(
-        self, net: CompiledNet, inputs: Inputs, replicas: int, wanted: Callable[..., Array]
+        self,
+        net: CompiledNet,
+        inputs: Inputs,
+        replicas: int,
+        wanted: Callable[..., Array],
+        quadratic: Controls | None,
     ) -> None:
         self.net, self.inputs, self.replicas, self.wanted = net, inputs, replicas, wanted
         self.xp: Any = np if is_eager(net, inputs) else jnp
@@ -73,6 +82,8 @@ class Planner:
         self.has_pilots = self.chooses_warmup or inputs.horizon is None
         if self.xp is np:
             self.inputs = jax.device_get(inputs)
+        goal = self.inputs.goal
+        self.choice = quadratic and ControlChoice(net, quadratic, replicas, goal, self.xp)
         if self.has_pilots:
             self.pilot_seed = self.xp.asarray(fork(inputs.seed, _PILOT_LABEL))
 
@@ -99,6 +110,10 @@ class Planner:
         none = jax.tree.map(jnp.zeros_like, kinds)
         padded = [(r, o._replace(faults=none | o.faults), again) for r, o, again in decisions]
         return select(now.stage == PAIRS, padded[-1], padded[0])
+
+    def report(self, now: Round) -> Round:
+        """What a result needs of its round. From Python, the sample itself shows its controls."""
+        return now._replace(pairs=None, is_quadratic=None if self.xp is np else now.is_quadratic)
 
     def growth(self, statistics: Statistics) -> Growth | None:
         """Which counters grow for ever. With a warm-up given, the answer is about its window."""
@@ -161,11 +176,34 @@ class Planner:
         return following, statistics._replace(faults=faults), ~any_fault(faults)
 
     def _more_replicas(self, now: Round, statistics: Statistics) -> tuple[Round, Array]:
+        if not self.choice:
+            return self._for_precision(now, statistics)
+        return self._either(
+            now.stop < self.replicas,
+            lambda: (self._after_trial(now, statistics), self.xp.asarray(True)),
+            lambda: self._for_precision(now, statistics),
+        )
+
+    def _after_trial(self, now: Round, statistics: Statistics) -> Round:
+        """The rest of the replicas, or a fresh start with the other kind of controls."""
+        assert self.choice and now.is_quadratic is not None
+        choice, sample = self.choice, statistics.sample
+        changes = self._either(
+            now.is_quadratic, lambda: ~choice.pays(sample), lambda: choice.is_worth_trying(sample)
+        )
+        afresh = now._replace(
+            stop=self._int(self.xp.where(now.is_quadratic, self.replicas, choice.trial_size(True))),
+            spent=now.spent + statistics.events,
+            is_quadratic=~now.is_quadratic,
+        )
+        return select(changes, afresh, now._replace(start=now.stop, stop=self._int(self.replicas)))
+
+    def _for_precision(self, now: Round, statistics: Statistics) -> tuple[Round, Array]:
         if self.inputs.goal is None:
             return now, self.xp.asarray(False)
         results = (
             statistics._replace(kept=None),
-            (now._replace(pairs=None), self.growth(statistics)),
+            (self.report(now), self.growth(statistics)),
         )
         wanted = self._int(self.wanted(*results))
         return now._replace(start=now.stop, stop=wanted), wanted > now.stop
@@ -196,7 +234,8 @@ class Planner:
         return run._replace(pairs=pairs._replace(tolerance=tolerance), due=self._float(due))
 
     def _measurement(self, window: Any, spent: Any) -> Round:
-        (warmup, horizon), replicas = window, self.replicas
+        warmup, horizon = window
+        replicas = self.choice.trial_size(False) if self.choice else self.replicas
         return self._round(MEASUREMENT, self.inputs.seed, warmup, horizon, replicas, spent)
 
     def _round(
@@ -204,7 +243,9 @@ class Planner:
     ) -> Round:
         xp, net = self.xp, self.net
         times, span = (self._float(warmup), self._float(horizon)), (self._int(0), self._int(stop))
-        run = Round(self._int(stage), seed, *times, *span, xp.asarray(spent, counter_type()))
+        spent = xp.asarray(spent, counter_type())
+        is_quadratic = xp.asarray(False) if self.choice else None
+        run = Round(self._int(stage), seed, *times, *span, spent, is_quadratic)
         if not self.chooses_warmup:
             return run
         initial = xp.asarray(net.marking), self._float(net.levels)

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from petrijax.results import Quantities
 from petrijax.sim.results import Estimate, quantile
 
-_NEGLIGIBLE = 1e-3  # as a share of the largest place, throughput or measure
+NEGLIGIBLE = 1e-3  # as a share of the largest place, throughput or measure
 
 
 class Goal(NamedTuple):
@@ -23,7 +23,7 @@ def precision_reached(estimate: Estimate, goal: Goal) -> Float[Array, ""]:
     """
     assert estimate.stderr is not None
     values = [jnp.where(jnp.isfinite(each), abs(each), 0) for each in _groups(estimate)]
-    small = jnp.concatenate([each <= _NEGLIGIBLE * each.max(initial=0) for each in values])
+    small = jnp.concatenate([each <= NEGLIGIBLE * each.max(initial=0) for each in values])
     value = jnp.concatenate(values)
     half_width = quantile(0.95, estimate.freedom) * jnp.concatenate(_groups(estimate.stderr))
     share = jnp.where(half_width > 0, half_width / value, 0)

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from petrijax.errors import is_traced
 from petrijax.model import CompiledNet, Wiring
+from petrijax.sim.estimators.advice import advise_leaping
 from petrijax.sim.estimators.likelihood_ratio import Differentiated
 from petrijax.sim.estimators.observations import (
     allow_for_counting,
@@ -35,6 +36,7 @@ class SteadyState:
     replicas: int
     averages: TimeAverage
     tiling: Tiling
+    chooses_controls: bool = False  # between the quadratic ones of `averages` and linear ones
 
     @property
     def kernel(self) -> Kernel:
@@ -46,21 +48,27 @@ class SteadyState:
         may_stagger = self.averages.may_stagger or inputs.warmup is None
         job = replace(self.averages, parameters=parameters, may_stagger=may_stagger)
         wanted = partial(_replicas_wanted, self, net, inputs)
-        planner = Planner(replace(net, wiring=self.wiring), inputs, self.replicas, wanted)
+        advise = partial(advise_leaping, self.kernel, net)
+        rich = job.controls if self.chooses_controls else None
+        planner = Planner(replace(net, wiring=self.wiring), inputs, self.replicas, wanted, rich)
 
         def run(now: Round, last: tuple[Statistics, Round] | None) -> tuple[Round, Any, Array]:
             if not is_traced(now):
                 is_measuring = now.stage == MEASUREMENT
                 report(note=f"{now.stop:,} replicas" if is_measuring else "choosing the warm-up")
             starts = now.pairs and (now.pairs.starts, now.stage == PAIRS)
-            args = net, now.warmup, now.horizon, inputs.max_events, starts
-            statistics = self.tiling.pool(job, args, now.seed, now.stop, now.start)
-            if last is not None:
+            own, has_products = job, now.is_quadratic
+            if rich and not is_traced(now):  # only what is used need be compiled
+                controls = replace(rich, is_quadratic=bool(has_products))
+                own, has_products = replace(job, controls=controls), None
+            args = net, now.warmup, now.horizon, inputs.max_events, starts, has_products
+            statistics = self.tiling.pool(own, args, now.seed, now.stop, now.start, advise)
+            if last is not None and (is_traced(now) or now.start > 0):
                 joined = last[0]._replace(faults={}).merge(statistics)
                 statistics = select(now.start > 0, joined, statistics)
             with np.errstate(all="ignore"):
                 following, statistics, again = planner.decide(now, statistics)
-            return following, (statistics, now._replace(pairs=None)), again
+            return following, (statistics, planner.report(now)), again
 
         with progress("Simulating") as report:
             statistics, last = iterate(run, planner.first_round())
@@ -69,8 +77,9 @@ class SteadyState:
     def conclude(
         self, net: CompiledNet, inputs: Inputs, statistics: Statistics, details: tuple[Round, Any]
     ) -> Estimate:
-        sample, controls, (last, growing) = statistics.sample, self.averages.controls, details
-        corrected, spread = controls.correct(net.wiring, sample, last.horizon)
+        sample, (last, growing) = statistics.sample, details
+        controls = replace(self.averages.controls, is_quadratic="products" in dict(sample.shapes))
+        corrected, spread = controls.correct(net.wiring, sample, last.horizon, last.is_quadratic)
         means, errors = (
             sample.split(corrected),
             allow_for_rare_outcomes(net, sample, sample.split(spread)),
@@ -82,7 +91,8 @@ class SteadyState:
             replicas=last.stop,
             warmup=last.warmup,
             horizon=last.horizon,
-            controls=controls.kind,
+            controls=controls.kind if last.is_quadratic is None else "auto",
+            method=self.kernel.method,
             freedom=self.replicas - 1 - controls.count,
         )
         if growing is not None:

@@ -16,6 +16,7 @@ from petrijax.model.boundedness import measures_reading, open_counters
 from petrijax.sim.estimators.pooling import Statistics
 from petrijax.sim.estimators.time_average import WATCHED
 from petrijax.sim.faults import Faults
+from petrijax.sim.kernels import event_cost
 from petrijax.sim.kernels.clocks.capacity import extra_width
 from petrijax.sim.kernels.states import variable_arcs
 from petrijax.sim.run_length.counters import inflow_signs
@@ -105,5 +106,5 @@ def room_to_grow(net: CompiledNet, statistics: Statistics, max_events: Array, xp
 
     It may use a tenth of the events allowed, since the measurement is several times longer.
     """
-    width = max(len(net.marking) + len(net.rates) + extra_width(net), _ALLOWED_WIDTH)
+    width = max(event_cost(net.wiring) + extra_width(net), _ALLOWED_WIDTH)
     return max_events / 10 * _ALLOWED_WIDTH / width / xp.maximum(statistics.longest, 1)

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from petrijax.errors import is_traced
 from petrijax.model.arguments import check_count, check_devices
 from petrijax.sim.faults import any_fault
+from petrijax.sim.runtime.cores import spare_cores
 from petrijax.sim.runtime.philox import Block, Seed
 from petrijax.support.compiling import tuned_jit
 from petrijax.support.memory import memory_bound
@@ -52,8 +53,13 @@ class Tiling:
         needed = memory_bound(lambda: _run((job, self.size), args, seed, np.int32(0), np.int32(1)))
         return Tiling(int(np.clip(self.size * self.memory // needed, 1, self.size)), self.devices)
 
-    def pool(self, job: Job[Any], args: Any, seed: Seed, stop: Any, start: Any = 0) -> Any:
-        """Merge the statistics of the replicas from `start` to `stop`, up to the first fault."""
+    def pool(
+        self, job: Job[Any], args: Any, seed: Seed, stop: Any, start: Any = 0, preview: Any = None
+    ) -> Any:
+        """Merge the statistics of the replicas from `start` to `stop`, up to the first fault.
+
+        From Python, `preview` is shown those of the first few, and the number of them all.
+        """
         if self.memory:
             return self.fitted(job, args, seed).pool(job, args, seed, stop, start)
         if self.devices:
@@ -62,6 +68,8 @@ class Tiling:
             # Every process then holds the same numbers, and so takes the same decisions.
             return pooled if is_traced(pooled) else jax.device_get(pooled)
         if not is_eager(args, seed, start, stop):
+            if cores := spare_cores():
+                return Tiling(self.size, cores).pool(job, args, seed, stop, start)
             return _pool((job, self.size), args, seed, start, stop, self.size)
         start, stop = int(start), int(stop)
         # Four calls a core even out their loads, but a call costs as much as a short pilot's block.
@@ -74,6 +82,8 @@ class Tiling:
 
         parts = in_threads(run, range(start, stop, span), "Simulating")
         pooled = next(parts)
+        if preview and start + span < stop:
+            preview(pooled, stop - start)
         while not any(map(np.any, pooled.faults.values())) and (more := next(parts, None)):
             pooled = pooled.merge(more)
         return pooled

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Float32, Int, UInt32, UInt64
 
 from petrijax.errors import ModelError
@@ -45,7 +46,7 @@ def _seed(key: Array) -> Seed:
     return jax.random.bits(key, (2,), np.uint32)
 
 
-def philox(seed: Seed, x: Any, y: Any) -> Bits:
+def philox(seed: Seed | tuple[Any, Any], x: Any, y: Any) -> Bits:
     """Philox-2x32-10 (Salmon, Moraes, Dror and Shaw, SC11, 2011). `seed[1]` shifts `x`.
 
     JAX has it too, but gives a replica its own stream only by deriving a key, and multiplies in
@@ -56,7 +57,8 @@ def philox(seed: Seed, x: Any, y: Any) -> Bits:
         (jnp.asarray(x, np.uint32) + seed[1]).astype(word),
         jnp.asarray(y, np.uint32).astype(word),
     )
-    for key in (seed[0] + _KEY_STEPS).astype(word):
+    for step in _KEY_STEPS:
+        key = (seed[0] + step).astype(word)
         low = (x & _LOW_HALF) * _MULTIPLIER
         high = low >> 32 if word == np.uint64 else jax.lax.mulhi(x, _MULTIPLIER)
         x, y = high ^ (y ^ key), low
@@ -111,6 +113,17 @@ def uniform(bits: Bits) -> Float[Array, "..."]:
     # The bits become the fraction of a number from 1 to 2: AVX2 cannot convert 64-bit integers.
     fraction = (bits >> 23 << 11) | np.uint64(1 << 10) | np.float64(1).view(np.uint64)
     return jax.lax.bitcast_convert_type(fraction, np.float64) - 1
+
+
+def spare_uniform(bits: Bits) -> Float32[Array, "..."]:
+    """A second number between 0 and 1, from the 23 bits that `uniform` leaves."""
+    return _midpoint((_halves(bits)[1] & (2**23 - 1)).astype(np.int32), 23)
+
+
+def normal_quantile(chance: Float[Array, "..."]) -> Float32[Array, "..."]:
+    # The nearer tail keeps its digits in 32 bits, in which alone the logarithm vectorises.
+    tail = ndtri(jnp.minimum(chance, 1 - chance).astype(np.float32))
+    return jnp.where(chance < 0.5, tail, -tail)
 
 
 def _midpoint(count: Int[Array, "..."], bits: int) -> Float[Array, "..."]:

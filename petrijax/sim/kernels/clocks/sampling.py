@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 from petrijax.model import CompiledNet
 from petrijax.model.distributions import FAMILIES, Distribution
 from petrijax.sim.kernels.interface import Flags, Indices, PerReplica
-from petrijax.sim.runtime.philox import Bits, exponential, uniform
+from petrijax.sim.runtime.philox import Bits, exponential, normal_quantile, uniform
 from petrijax.support.compiling import barrier
 
 
@@ -29,9 +28,7 @@ class Variates(NamedTuple):
     @classmethod
     def of(cls, bits: Bits) -> "Variates":
         wait, chance = exponential(bits), uniform(bits)
-        # The nearer tail keeps its digits in 32 bits, in which alone the logarithm vectorises.
-        tail = ndtri(jnp.minimum(chance, 1 - chance).astype(np.float32))
-        return cls(wait, jnp.log(wait), chance, jnp.where(chance < 0.5, tail, -tail))
+        return cls(wait, jnp.log(wait), chance, normal_quantile(chance))
 
 
 def by_family(net: CompiledNet, which: Indices) -> dict[str, tuple[Distribution, Flags]]:

@@ -1,0 +1,1 @@
+"""Tau-leaping, for places that hold many tokens."""
