@@ -10,7 +10,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import petrijax as pj
-from petrijax.cli import fitting, models, questions, studies
+from petrijax.cli import fitting, models, process, questions, studies
 from petrijax.support.extras import MissingExtraError
 
 UNANSWERABLE, WRONG_INPUT = 1, 2
@@ -67,6 +67,8 @@ def _petrijax(
 
 def main(args: list[str] | None = None) -> None:
     """Run a command and exit: with 2 for a wrong model or option, with 1 for no answer."""
+    if args is None:
+        process.take_over()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -15,20 +15,25 @@ from typing import Any
 import jax
 import platformdirs
 
+from petrijax.support.compiling import keep_programs
+
 _MOST_BYTES = 500 * 2**20
 _LEAST_SECONDS = 0.02  # of compiling; anything quicker is hardly worth a file
 _COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
 
 
-def keep_compiled_code() -> None:
+def keep_compiled_code(is_own_process: bool = False) -> None:
     """Turn JAX's cache on, in a folder of ours unless the user has named one."""
     if named := jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined, unused-ignore]
+        folder: Path | None = Path(named)
         _repair_on_warning(Path(named), is_ours=False)
     elif folder := _own_folder():
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)
         _repair_on_warning(folder, is_ours=True)
+    if folder and is_own_process and jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined, unused-ignore]
+        keep_programs(folder / "programs")
 
 
 def _own_folder() -> Path | None:

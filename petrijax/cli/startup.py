@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 import petrijax as pj
+from petrijax.cli import process
 from petrijax.cli.options import EngineName, assignments, number
 
 # The options that only one engine takes.
@@ -114,4 +115,4 @@ def _configure_jax() -> None:
     from petrijax.cli import cache
 
     jax.config.update("jax_enable_x64", True)
-    cache.keep_compiled_code()
+    cache.keep_compiled_code(process.is_own)

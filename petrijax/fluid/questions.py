@@ -1,6 +1,7 @@
 """The steady state and the transient of the continuous net."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -144,7 +145,7 @@ def result_at(equation: ContinuousNet, marking: Marking) -> FluidResult:
     return FluidResult(net.names, marking, flows, measures)
 
 
-@jit_with_options
+@partial(jit_with_options, light_below=64)
 def settle(
     equation: ContinuousNet, schedule: Schedule, known: ode.Outcome | None
 ) -> tuple[FluidResult, Bool[Array, " failures"], ode.Outcome]:

@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -16,6 +17,7 @@ import jax
 import numpy as np
 
 from petrijax.errors import is_traced
+from petrijax.support.programs import Programs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Tree = TypeVar("Tree")
@@ -24,29 +26,56 @@ Tree = TypeVar("Tree")
 QUICK_TO_COMPILE = {
     "xla_cpu_use_fusion_emitters": False,  # gone since JAX 0.11.1
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+    # Each part of the code has a cost of its own, and XLA would make 32 however few the cores.
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
 }
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}  # a third of the time to compile
 _WIDEST = "xla_cpu_prefer_vector_width", 512
+_programs: Programs | None = None
 
 
 def jit_with_options(
-    function: Function, options: dict[str, Any] = QUICK_TO_COMPILE, **jit_keywords: Any
+    function: Function,
+    options: dict[str, Any] = QUICK_TO_COMPILE,
+    static_argnums: int | None = None,
+    light_below: int = 0,
 ) -> Function:
     """Compile `function` with `options`, which JAX takes only on the outermost `jit`.
 
-    So under the caller's transformations it is compiled without them.
+    So under the caller's transformations it is compiled without them. Only the first argument may
+    be static. With fewer numbers in the others than `light_below`, the function does so little that
+    optimising it would not pay within one command.
     """
-    plain = jax.jit(function, **jit_keywords)
+    plain = jax.jit(function, static_argnums=static_argnums)
+    static = 0 if static_argnums is None else 1
 
     @functools.cache  # not before the first call: trying an option starts JAX's backend
-    def tuned() -> Callable[..., Any]:
-        accepted = {name: value for name, value in options.items() if accepts(name, value)}
-        return jax.jit(function, compiler_options=accepted, **jit_keywords)
+    def tuned(is_light: bool = False) -> Callable[..., Any]:
+        wanted = options | _UNOPTIMISED if is_light else options
+        accepted = {name: value for name, value in wanted.items() if accepts(name, value)}
+        return jax.jit(function, compiler_options=accepted, static_argnums=static_argnums)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return (plain if is_traced(args) or is_under_jit() else tuned())(*args)
+        if is_traced(args) or is_under_jit():
+            return plain(*args)
+        if not _programs or "<" in function.__qualname__:  # which does not tell closures apart
+            return tuned()(*args)
+
+        def lower() -> Any:
+            size = sum(map(np.size, jax.tree.leaves(args[static:])))
+            return tuned(size < light_below).lower(*args)  # type: ignore[attr-defined]
+
+        return _programs.find(function, args[:static], args[static:], lower)(*args[static:])
 
     return cast(Function, call)
+
+
+def keep_programs(folder: Path) -> None:
+    """From now on, keep the programs of `jit_with_options` for later runs on one CPU device."""
+    global _programs
+    if [device.platform for device in jax.devices()] == ["cpu"]:
+        _programs = Programs(folder)
 
 
 @functools.cache

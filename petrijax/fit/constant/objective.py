@@ -1,5 +1,6 @@
 """How far the continuous net is from a target, as a function of its speeds' logarithms."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -97,7 +98,7 @@ class Tracking(NamedTuple):
         return jnp.where(outcome.status == ode.Status.SOLVED, errors, jnp.nan)
 
 
-@jit_with_options
+@partial(jit_with_options, light_below=512)
 def _settling_jacobian(objective: Settling, point: Point, known: ode.Outcome) -> Array:
     return jax.jacfwd(lambda point: objective.errors(point, known)[0])(point)
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -38,8 +39,9 @@ class Target(NamedTuple):
         return None if self.marking.ndim == 1 else np.asarray(self.given.times, float)
 
     def loss(self, result: Quantities) -> Float[Array, ""]:
-        in_places = jnp.where(self.is_endless, 0, result.marking - self.marking)
-        return jnp.sum(in_places**2) + jnp.sum((result.throughput - self.throughput) ** 2)
+        marking, throughput = jax.device_get((result.marking, result.throughput))
+        in_places = np.where(self.is_endless, 0, marking - self.marking)
+        return jnp.asarray(np.sum(in_places**2) + np.sum((throughput - self.throughput) ** 2))
 
     def replay(self, speeds: Any, switch_times: Any = None, *, advice: str) -> dict[str, Any]:
         """The fields of a `Fit` with these speeds. If they are poor it warns, with `advice`."""

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -21,7 +22,7 @@ from petrijax.sim.kernels.clocks.capacity import with_bounds, with_enough_clocks
 from petrijax.sim.kernels.interface import Kernel
 from petrijax.sim.kernels.states import packed, token_type
 from petrijax.sim.results import Estimate
-from petrijax.support.compiling import tuned_jit
+from petrijax.support.compiling import jit_with_options
 from petrijax.support.staging import staged
 
 
@@ -120,7 +121,7 @@ def _run(task: _Task, net: CompiledNet, inputs: Any) -> tuple[Estimate, Any, Fau
     return _conclude(task, net, inputs, *with_enough_clocks(simulate, net)[0])
 
 
-@tuned_jit
+@partial(jit_with_options, static_argnums=0, light_below=10**6)
 def _conclude(
     task: _Task, net: CompiledNet, inputs: Any, statistics: Statistics, details: Any
 ) -> tuple[Estimate, Any, Faults]:

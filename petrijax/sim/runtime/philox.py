@@ -4,6 +4,7 @@ So an estimate does not change with the way replicas are split over blocks, core
 two nets simulated with one key share their random numbers.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Float32, Int, UInt32, UInt64
 
 from petrijax.errors import ModelError
-from petrijax.support.compiling import barrier
+from petrijax.support.compiling import barrier, jit_with_options
 
 Seed = UInt32[Array, " 2"]
 # One array where JAX has 64 bits, because XLA would run the generator for each of two.
@@ -41,7 +42,7 @@ def seed_from(key: Any) -> Seed:
     return _seed(as_key(key))
 
 
-@jax.jit  # as one program, where JAX would compile six
+@partial(jit_with_options, light_below=8)  # as one program, where JAX would compile six
 def _seed(key: Array) -> Seed:
     return jax.random.bits(key, (2,), np.uint32)
 
@@ -71,7 +72,7 @@ def _halves(bits: Bits) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
     return (bits >> 32).astype(np.uint32), bits.astype(np.uint32)
 
 
-@jax.jit
+@partial(jit_with_options, light_below=8)
 def fork(seed: Seed, label: Any) -> Seed:
     """An independent seed for each label. No replica has the number that this uses."""
     return jnp.stack(_halves(philox(seed, np.uint32(2**32 - 1), label)))
