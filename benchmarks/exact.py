@@ -19,7 +19,12 @@ from petrijax.exact import chain, steady, transient
 from petrijax.support.tables import Cell, Table
 
 # Each net, its parameters, and the transition whose throughput is compared.
-CONTEST = [
+SMALL = [
+    ("manufacturing", {"k": 2}, "T5"),
+    ("workshop", {"k": 5}, "T5"),
+    ("kanban", {"t": 2}, "enter"),
+]
+LARGE = [
     ("manufacturing", {"k": 8}, "T5"),
     ("kanban", {"t": 4}, "enter"),
     ("workshop", {"k": 20}, "T5"),
@@ -30,13 +35,17 @@ DELAYED = [
     ("line", {"cap": 2_500}, "work2", "lognormal(-0.6, scale)"),
     ("workshop", {"k": 8}, "T5", "weibull(1.5, 0.5*scale)"),
 ]
-GROWTH = [{"k": 11}, {"k": 21}, {"k": 39}]
+GROWTH = [
+    *[("workshop", {"k": k}, "T5") for k in (11, 21, 39)],
+    *[("kanban", {"t": t}, "enter") for t in (5, 6)],
+]
+MAX_STATES = 12_000_000  # kanban t=6 has more markings than the default allows
 
 
 def solve(name: str, params: dict[str, int], transition: str) -> dict[str, float]:
     net = pj.example(name, **params)
     start = time.perf_counter()
-    result = steady(net)
+    result = steady(net, max_states=MAX_STATES)
     value = float(np.asarray(result.throughput)[net.transitions.index(transition)])
     return {"seconds": time.perf_counter() - start, "value": value, "states": result.states}
 
@@ -69,11 +78,11 @@ def solve_by_storm(name: str, params: dict[str, int], transition: str) -> dict[s
     return storm.solve(prism_program(pj.example(name, **params), transition))
 
 
-def against_storm() -> Table:
+def against_storm(size: str, cases: list[tuple[str, dict[str, int], str]]) -> Table:
     has_storm = importlib.util.find_spec("stormpy") is not None
     rows: list[list[Cell]] = []
     ratios = []
-    for case in CONTEST:
+    for case in cases:
         ours, process = isolated(solve, *case)
         rows.append([label(*case[:2]), ours["states"], ours["seconds"], process.peak_megabytes])
         if has_storm:
@@ -85,25 +94,19 @@ def against_storm() -> Table:
     if has_storm:
         columns += ["Storm seconds", "× Storm", "relative difference"]
         note = f"Geometric mean: {geometric_mean(ratios):.1f} times as fast as Storm."
-    return Table("Exact steady state, built and solved", columns, rows, [note])
+    return Table(f"Exact steady state of {size} chains, built and solved", columns, rows, [note])
 
 
 def growth() -> Table:
     rows: list[list[Cell]] = []
-    for params in GROWTH:
-        ours, process = isolated(solve, "workshop", params, "T5")
+    for case in GROWTH:
+        ours, process = isolated(solve, *case)
         states, seconds = ours["states"], ours["seconds"]
-        rows.append(
-            [
-                label("workshop", params),
-                states,
-                seconds,
-                1e6 * seconds / states,
-                process.peak_megabytes,
-            ]
-        )
-    columns = ["net", "states", "seconds", "µs a state", "peak MB"]
-    return Table("Exact steady state at ten times the states", columns, rows)
+        costs = seconds, 1e6 * seconds / states, process.peak_megabytes
+        rows.append([label(*case[:2]), states, *costs, f"{ours['value']:.10f}"])
+    columns = ["net", "states", "seconds", "µs a state", "peak MB", "throughput"]
+    note = "QComp's reference for kanban t=5 is 0.3071247593."
+    return Table("Exact steady state of ever larger chains", columns, rows, [note])
 
 
 def questions() -> Table:
@@ -160,7 +163,8 @@ def delays() -> Table:
 
 
 def run() -> Iterator[Table]:
-    yield against_storm()
+    yield against_storm("small", SMALL)
+    yield against_storm("large", LARGE)
     yield growth()
     yield questions()
     yield delays()

@@ -14,6 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from petrijax.errors import AnalysisError
+from petrijax.support.cores import one_blas_thread
 
 
 def on_host(function: Callable[..., Any], like: Any, *args: Any, throw: bool) -> Any:
@@ -36,7 +37,7 @@ def on_host(function: Callable[..., Any], like: Any, *args: Any, throw: bool) ->
         arrays = [np.broadcast_to(array, batch + array.shape[axes:]) for array, axes in splits]
         outputs = [np.full(batch + each.shape, _failed(each.dtype), each.dtype) for each in wanted]
         for index in np.ndindex(batch):
-            with contextlib.suppress(*[] if throw else [AnalysisError]):
+            with contextlib.suppress(*[] if throw else [AnalysisError]), one_blas_thread():
                 results = function(*jax.tree.unflatten(structure, [x[index] for x in arrays]))
                 for output, result in zip(outputs, jax.tree.leaves(results), strict=True):
                     output[index] = result

@@ -21,11 +21,13 @@ from petrijax.exact.linear import (
 )
 from petrijax.exact.series import Path, Times
 from petrijax.exact.uniformisation import Evolution
+from petrijax.support.cores import one_blas_thread
 
 Mask = Bool[np.ndarray, " states"]
 Labels = Int[np.ndarray, " states"]
 
-_LEAK = 1e-100  # of each state's outflow: too little to matter, and its reciprocal is still a float
+# Of each state's outflow: too little to matter, and its reciprocal leaves room within the floats.
+_LEAK = 1e-250
 # A reference state may be visited this many times less than another, which costs the derivatives
 # as many digits. Beyond that the busiest state takes its place, for a few tries.
 _REFERENCE_SLACK, _TRIES = 1e4, 3
@@ -95,6 +97,7 @@ class CTMC:
         closed = label >= 0
         return _busiest(1.0 * closed, label[self._nearest(closed)], closed), closed
 
+    @one_blas_thread()
     @np.errstate(all="ignore")  # An overflow fails the check of the reference states.
     def stationary(self) -> tuple[Vector, Labels, Mask]:
         """The stationary distribution of each closed class, scaled to 1 at a reference state.
@@ -104,25 +107,24 @@ class CTMC:
         their derivatives would cancel.
         """
         label, leaving = self.closed_classes(), outflow(self.matrix)
-        closed, relative = label >= 0, np.zeros(len(label))
+        closed, relative, is_settled = label >= 0, np.zeros(len(label)), True
         if (moving := closed & (leaving > 0)).any():
-            # A rough solution finds the busy states. With a tiny source and leak in every state,
-            # the system is regular, and each class fills up in its long-run proportions.
-            leak, inside = np.full(moving.sum(), _LEAK), restrict(self.matrix, moving)
-            relative[moving] = linear.factor(inside, leak * leaving[moving]).solve_positive(
-                leak, True
-            )
+            inside = restrict(self.matrix, moving)
+            relative[moving], is_settled = _filled(inside)
         label = label[self._nearest(closed)]
         for _ in range(_TRIES):
             reference = _busiest(relative * leaving, label, closed)
             is_reference = reference == np.arange(len(reference))
-            relative = is_reference * 1.0
-            if moving.any():
+            relative = np.where(moving, relative / relative[reference], is_reference)
+            if not is_settled:
                 # An exit and an equal source at the reference give a solution of 1 there.
                 exits = (is_reference * leaving)[moving]
-                relative[moving] = self.factor(inside, exits).solve_positive(exits)
+                relative[moving] = self.factor(inside, exits).solve_positive(
+                    exits, relative[moving]
+                )
             if np.all(relative * leaving <= _REFERENCE_SLACK * leaving[reference]):
                 return relative, reference, closed
+            is_settled = not moving.any()
         raise AnalysisError("the chain's probabilities lie too many decades apart to be computed")
 
     def occupancy(self, exits: Vector, masses: Path, transpose: bool = False) -> Path:
@@ -152,6 +154,19 @@ class CTMC:
             return np.arange(len(closed))
         options = {"unweighted": True, "min_only": True, "return_predecessors": True}
         return csgraph.dijkstra(self.matrix.T, indices=np.flatnonzero(closed), **options)[2]
+
+
+def _filled(rates: csr_array) -> tuple[Vector, bool]:
+    """The stay in each state of closed classes, given a tiny source and leak in every one.
+
+    That makes the system regular, and each class fills up in its long-run proportions. Also
+    returns whether the source is so far below every flow that it changes no digit.
+    """
+    source = np.broadcast_to(_LEAK**0.5, rates.shape[0])
+    stays = linear.factor_for_positive(rates, _LEAK * outflow(rates)).solve_positive(source)
+    return stays, bool(
+        np.isfinite(stays).all() and stays.min() * rates.data.min() > 1e30 * source[0]
+    )
 
 
 def _busiest(visits: Vector, label: Labels, closed: Mask) -> Labels:

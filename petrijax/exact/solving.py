@@ -18,6 +18,7 @@ from petrijax.exact.process import MarkingProcess
 from petrijax.exact.regenerative.process import RegenerativeProcess
 from petrijax.model import CompiledNet
 from petrijax.statespace import Graph
+from petrijax.support.cores import one_blas_thread
 from petrijax.support.progress import progress
 
 # From a `MarkingProcess` and further arguments, an answer and flags of what is undefined in it.
@@ -62,7 +63,7 @@ def _solve_concrete(
     question: Question, net: CompiledNet, args: Any, limit: int, throw: bool
 ) -> Any:
     graph = reachability.reachable_graph(net, limit)
-    with progress(f"Solving a chain of {graph.markings.shape[1]:,} markings"):
+    with progress(f"Solving a chain of {graph.markings.shape[1]:,} markings"), one_blas_thread():
         process = process_of(net, graph, throw)
         refuse(None, process.faults, throw)
         answer, flags = question(process, *args)

@@ -54,6 +54,9 @@ def _width(wiring: Wiring) -> int:
 
 def explore(wiring: Wiring, initial: Int[np.ndarray, " places"], moves: Moves, limit: int) -> Graph:
     """The markings that `moves`, which says what may fire where, leads to from `initial`."""
+    # Once a block this large has been freed, glibc keeps the memory of temporary arrays. Otherwise
+    # it asks the system for each afresh, which takes a fifth of the search and of the solution.
+    np.empty(30 * 2**20, np.uint8)
     search = _Search(wiring, initial, moves, limit)
     # NumPy's overhead makes a level cost as much as hundreds of markings, however narrow it is.
     most_levels = max(limit, default_limit(wiring)) // (250 + 25 * len(wiring.rules)) + 5_000

@@ -56,9 +56,9 @@ class Numbering:
         self.count += len(new)
         final = np.empty(len(prints), np.int32)
         self._table[slots[new]] = final[new] = np.arange(start, self.count)
-        self._prints[start : self.count] = prints[new]
-        is_new = numbers >= start
-        numbers[is_new] = final[numbers[is_new] - start]
+        self._prints[start : self.count] = prints.take(new, axis=0)
+        is_new = np.flatnonzero(numbers >= start)
+        numbers[is_new] = final.take(numbers.take(is_new) - start)
         return numbers, new
 
     def _grow(self, least: int) -> None:
@@ -73,13 +73,23 @@ class Numbering:
         prints, mask = self._prints[start:end], len(self._table) - 1
         # The low bits of a linear hash are poor: tokens that are all even leave the last one 0.
         slots = ((prints[:, 0] ^ (prints[:, 1] >> 7)) >> 24) & mask
-        numbers, pending = np.empty(end - start, np.int32), np.arange(end - start)
+        numbers = self._take(slots, np.arange(start, end))
+        pending = self._differing(numbers, prints)
         while len(pending):
-            tried = slots[pending]
-            empty = self._table[tried] < 0
-            self._table[tried[empty]] = start + pending[empty]
-            numbers[pending] = holders = self._table[tried]
-            differs = self._prints.take(holders, axis=0) != prints.take(pending, axis=0)
-            pending = pending[differs[:, 0] | differs[:, 1]]
-            slots[pending] = (slots[pending] + 1) & mask
+            slots[pending] = tried = (slots[pending] + 1) & mask
+            numbers[pending] = holders = self._take(tried, start + pending)
+            pending = pending[self._differing(holders, prints.take(pending, axis=0))]
         return numbers, slots
+
+    def _take(self, slots: Numbers, claimants: Numbers) -> Numbers:
+        """Give each empty slot to one of its claimants. Returns the holders."""
+        holders = self._table.take(slots)
+        empty = np.flatnonzero(holders < 0)
+        claimed = slots.take(empty)
+        self._table[claimed] = claimants.take(empty)
+        holders[empty] = self._table.take(claimed)
+        return holders
+
+    def _differing(self, holders: Numbers, prints: Prints) -> Int[np.ndarray, " some"]:
+        # Two flags side by side are read as one number.
+        return np.flatnonzero((self._prints.take(holders, axis=0) != prints).view(np.int16) != 0)

@@ -158,13 +158,39 @@ def test_two_likely_regions_joined_by_rare_markings():
     assert pj.exact.steady(net)["X"] == pytest.approx(weights @ np.arange(801), rel=1e-8)
 
 
-def test_the_tail_of_a_large_chain_keeps_its_digits():
+@pytest.mark.parametrize(
+    ("load", "cap", "rtol", "atol"),
+    [(1e-3, 49, 1e-11, 0), (1e-6, 49, 1e-11, 0), (0.1, 99, 1e-9, 0), (1e-3, 99, 1e-9, 1e-220)],
+)
+def test_tails_keep_their_digits(load, cap, rtol, atol):
+    """In chains small and large, which end above the iteration's floor and below it."""
     transitions = {}
-    for place in "AB":
-        transitions[f"to{place}"] = {"arcs": f"-> {place}", "inhibit": f"99 {place}", "rate": 0.3}
+    for place, rate in ("A", load), ("B", 0.3):
+        transitions[f"to{place}"] = {
+            "arcs": f"-> {place}",
+            "inhibit": f"{cap} {place}",
+            "rate": rate,
+        }
         transitions[f"from{place}"] = {"arcs": f"{place} ->", "hazard": 1}
     result = pj.exact.steady(pj.Net(places={"A": 0, "B": 0}, transitions=transitions))
-    assert_allclose(result.distribution("A"), queue_distribution(0.3, 99), rtol=1e-8, atol=1e-36)
+    a, b = np.asarray(result.markings).T
+    expected = queue_distribution(load, cap)[a] * queue_distribution(0.3, cap)[b]
+    assert_allclose(result.probabilities, expected, rtol=rtol, atol=atol + 1e-305)
+
+
+@pytest.mark.parametrize("spares", [3, 29])
+def test_regions_joined_by_markings_rarer_than_the_leak(spares):
+    rise = "1e-3 if X < 90 else 1e3*(1 + (X == 100))"
+    net = pj.Net(
+        places={"X": 0, "a": spares, "b": 0},
+        transitions={
+            "rise": {"arcs": "-> X", "inhibit": "180 X", "hazard": rise},
+            "fall": {"arcs": "X ->", "hazard": 1},
+            "there": {"arcs": "a -> b", "rate": 1},
+            "back": {"arcs": "b -> a", "rate": 1e3},
+        },
+    )
+    assert pj.exact.steady(net)["X"] == pytest.approx(120 - 1 / 2997, rel=1e-9)
 
 
 def test_an_absorption_too_rare_for_a_float():

@@ -1,6 +1,6 @@
 """Linear systems of Markov chains, solved on the host with NumPy and SciPy."""
 
-from petrijax.exact.linear.choice import factor, factor_for_many
+from petrijax.exact.linear.choice import factor, factor_for_many, factor_for_positive
 from petrijax.exact.linear.gth import censor
 from petrijax.exact.linear.system import (
     Solver,
@@ -19,6 +19,7 @@ __all__ = [
     "censor",
     "factor",
     "factor_for_many",
+    "factor_for_positive",
     "keep_entries",
     "outflow",
     "reachable",

@@ -2,13 +2,14 @@
 
 import contextlib
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from petrijax.errors import AnalysisError
-from petrijax.exact.linear.bicgstab import BiCGSTAB, NoConvergence
 from petrijax.exact.linear.gth import GTH, SchurComplement, fill_in, independent_set
+from petrijax.exact.linear.iteration import Iteration, NoConvergence
 from petrijax.exact.linear.system import Solver, Vector
 
 DIRECT_STATES = 5_000  # even dense, that is 200 MB and seconds, and elimination never fails
@@ -19,20 +20,32 @@ MOST_ENTRIES = 30_000_000
 
 def factor(rates: csr_array, exits: Vector) -> Solver:
     """A solver for the system; an exit must be reachable from every state."""
-    if len(exits) <= DIRECT_STATES:
-        return _direct(rates, exits)
-    # Lines and trees of states, and most vanishing markings, are eliminated with no fill-in. That
-    # repays a copy of the matrix if it removes a tenth of the states.
-    if rates.nnz < 4 * len(exits):
-        gone = independent_set(rates, fill_in(rates), 0)
-        if gone.mean() > 0.1:
-            return SchurComplement(rates, exits, gone, factor)
-    return _WithFallback(rates, exits)
+    return _choose(rates, exits, DIRECT_STATES)
+
+
+def factor_for_positive(rates: csr_array, exits: Vector) -> Solver:
+    """`factor`, for one `solve_positive`. There iteration is as accurate, and from some hundreds
+    of states it is quicker."""
+    return _choose(rates, exits, 300)
 
 
 def factor_for_many(rates: csr_array, exits: Vector) -> Solver:
     """`factor`, for hundreds of right-hand sides, which repay a longer elimination."""
     return _direct(rates, exits) if len(exits) <= 12_000 else factor(rates, exits)
+
+
+def _choose(rates: csr_array, exits: Vector, direct_states: int) -> Solver:
+    if len(exits) <= direct_states:
+        return _direct(rates, exits)
+    # Lines and trees of states, and most vanishing markings, are eliminated with no fill-in. That
+    # repays a copy of the matrix if it removes a tenth of the states.
+    if rates.nnz < 4 * len(exits):
+        cost = fill_in(rates)
+        if (cost <= 0).mean() > 0.1 and (gone := independent_set(rates, cost, 0)).mean() > 0.1:
+            return SchurComplement(
+                rates, exits, gone, partial(_choose, direct_states=direct_states)
+            )
+    return _WithFallback(rates, exits)
 
 
 def _direct(rates: csr_array, exits: Vector) -> Solver:
@@ -61,13 +74,13 @@ class _WithFallback:
 
     def __init__(self, rates: csr_array, exits: Vector) -> None:
         self.system = rates, exits
-        self.solver: Solver = BiCGSTAB(rates, exits)
+        self.solver: Solver = Iteration(rates, exits, has_rival=len(exits) <= DIRECT_STATES)
 
     def solve(self, b: Vector, transpose: bool = False) -> Vector:
         return self._attempt(lambda: self.solver.solve(b, transpose))
 
-    def solve_positive(self, b: Vector, rough: bool = False) -> Vector:
-        return self._attempt(lambda: self.solver.solve_positive(b, rough))
+    def solve_positive(self, b: Vector, guess: Vector | None = None) -> Vector:
+        return self._attempt(lambda: self.solver.solve_positive(b, guess))
 
     def _attempt(self, solve: Callable[[], Vector]) -> Vector:
         with contextlib.suppress(NoConvergence):

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, lapack
 from scipy.sparse import csr_array, diags_array
 
 from petrijax.exact.linear.system import (
@@ -20,48 +20,51 @@ from petrijax.exact.linear.system import (
     sources,
     without_loops,
 )
+from petrijax.support.cores import on_two_cores
 
 
 class GTH:
     """The LU factors of a whole system, as a dense matrix."""
 
-    def __init__(self, rates: csr_array, exits: Vector) -> None:
-        self.factors = np.negative(rates.toarray(order="F"))
-        _factor_in_place(self.factors, exits.copy())
+    def __init__(self, rates: csr_array | Float[np.ndarray, "n n"], exits: Vector) -> None:
+        dense = rates if isinstance(rates, np.ndarray) else rates.toarray(order="F")
+        self.factors = np.negative(dense, order="F")
+        _factor_in_place(self.factors, exits)
         self.rows = np.arange(len(exits), dtype=np.int32)
 
     def solve(self, b: Vector, transpose: bool = False) -> Vector:
         return lapack.dgetrs(self.factors, self.rows, b, trans=int(not transpose))[0]
 
-    def solve_positive(self, b: Vector, rough: bool = False) -> Vector:
+    def solve_positive(self, b: Vector, guess: Vector | None = None) -> Vector:
         return self.solve(b)
 
 
 def _factor_in_place(matrix: Float[np.ndarray, "n n"], exits: Vector) -> None:
     """Recursive LU, which leaves nearly all its work to matrix products."""
     size = len(matrix)
-    if size <= 16:  # too small for matrix products to repay their calls
+    if size <= 32:  # too small for matrix products to repay their calls
+        whole = np.column_stack([matrix, -exits])
         for k in range(size):
-            row, column = matrix[k, k + 1 :], matrix[k + 1 :, k]
-            matrix[k, k] = exits[k] - row.sum()
-            column /= matrix[k, k]
-            matrix[k + 1 :, k + 1 :] -= column[:, None] * row
-            exits[k + 1 :] -= column * exits[k]
+            row, column = whole[k, k + 1 :], whole[k + 1 :, k, None]
+            whole[k, k] = pivot = -np.add.reduce(row)
+            column /= pivot
+            whole[k + 1 :, k + 1 :] -= column * row
+        matrix[:] = whole[:, :-1]
         return
     head, tail = slice(size // 2), slice(size // 2, size)
     corner, right, below = matrix[head, head], matrix[head, tail], matrix[tail, head]
     _factor_in_place(corner, exits[head] - right.sum(axis=1))
-    onward = solve_triangular(
-        corner,
-        np.column_stack([right, exits[head]]),
-        lower=True,
-        unit_diagonal=True,
-        check_finite=False,
-    )
+    onward = blas.dtrsm(1, corner, np.column_stack([right, exits[head]]), lower=True, diag=True)
     right[:] = onward[:, :-1]
-    below[:] = solve_triangular(corner, below.T, trans=1, check_finite=False).T
-    matrix[tail, tail] -= below @ right
-    _factor_in_place(matrix[tail, tail], exits[tail] - below @ onward[:, -1])
+    below[:] = blas.dtrsm(1, corner, below, side=True)
+    rest = matrix[tail, tail]
+
+    def update(columns: slice) -> None:
+        rest[:, columns] -= (right[:, columns].T @ below.T).T
+
+    # Blocks of 256 columns keep BLAS at full speed, and the products' memory small.
+    on_two_cores(update, [slice(start, start + 256) for start in range(0, len(rest), 256)])
+    _factor_in_place(rest, exits[tail] - below @ onward[:, -1])
 
 
 class SchurComplement:
@@ -90,8 +93,9 @@ class SchurComplement:
         y[self.gone] = own + self.onward @ rest
         return y
 
-    def solve_positive(self, b: Vector, rough: bool = False) -> Vector:
-        return self._occupancy(b, partial(self.rest.solve_positive, rough=rough))
+    def solve_positive(self, b: Vector, guess: Vector | None = None) -> Vector:
+        guess = None if guess is None else guess[self.kept]
+        return self._occupancy(b, partial(self.rest.solve_positive, guess=guess))
 
     def _occupancy(self, b: Vector, solve: Callable[[Vector], Vector]) -> Vector:
         y, own = np.empty_like(b), b[self.gone]

@@ -7,65 +7,97 @@ is solved directly. It is the multilevel method of Horton and Leutenegger (1994)
 The work is done on the jump chain, whose unknowns are visits, free of any time unit.
 """
 
-from collections.abc import Callable
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
-from jaxtyping import Int
-from scipy.sparse import _sparsetools, csgraph, csr_array
+from scipy.sparse import csr_array
 
+from petrijax.exact.linear.aggregation import groups_of, has_barrier, leaders, merge
 from petrijax.exact.linear.gth import GTH
-from petrijax.exact.linear.system import (
-    Vector,
-    keep_entries,
-    outflow,
-    row_blocks,
-    sources,
-    without_loops,
-)
+from petrijax.exact.linear.sweeps import GaussSeidel
+from petrijax.exact.linear.system import Vector
+from petrijax.support.cores import on_two_cores
 
-COARSEST = 400  # states, whose dense elimination costs less than further levels would
-SWEEPS = 3  # before and after each coarse correction, as a sweep is much the cheaper of the two
+# Before and after each coarse correction. A fit's other work costs some ten sweeps of the finest
+# level, and more sweeps than these on the coarse levels save no fits.
+SWEEPS, FINEST_SWEEPS = 3, 7
 
 
-class AggregationLevel:
-    """One level of the hierarchy, which owns those below it once it is `fitted`.
+class Level:
+    """A jump chain, which owns the coarser ones below it once it has been `fitted`.
 
-    `ahead` and `behind` hold the chances of the jumps to later and to earlier states. The states
-    are in breadth-first order, so most go ahead, and one sweep carries mass all along them.
+    `jumps` has a row for each state, with the chances of the jumps into it. The states are in
+    breadth-first order, so most jumps go ahead, and one sweep carries mass all along them.
     """
 
-    def __init__(self, rates: csr_array, exits: Vector) -> None:
-        self.stay = 1 / (outflow(rates) + exits)
-        self.exits, self.edges = exits * self.stay, rates.nnz
-        self.group = _aggregate(rates)
-        is_ahead = rates.indices > sources(rates)
-        self.ahead, self.behind = keep_entries(rates, is_ahead), keep_entries(rates, ~is_ahead)
-        for jumps in self.ahead, self.behind:
-            jumps.data *= np.repeat(self.stay, np.diff(jumps.indptr))
-        self.behind_t = self.behind.T
+    def __init__(self, jumps: GaussSeidel, coarsest: int, sweeps: int = SWEEPS) -> None:
+        self.jumps, self.coarsest, self.sweeps = jumps, coarsest, sweeps
+        self.coarse: Level | None = None
+
+    @classmethod
+    def finest(cls, rates: csr_array) -> "Level":
+        into = rates.tocsc()
+        starts, sources = (
+            each.astype(np.int32, copy=False) for each in (into.indptr, into.indices)
+        )
+        # Each fit eliminates the coarsest level, which should cost little beside the sweeps.
+        coarsest = int(np.clip(rates.nnz // 20_000, 32, 400))
+        return cls(GaussSeidel(starts, sources, into.data), coarsest, FINEST_SWEEPS)
+
+    def to_chances(self, exits: Vector) -> Vector:
+        """Turn the rates or flows in `jumps` and `exits` into chances. Returns their totals."""
+        vars(self).pop("_backward", None)
+        totals = self.jumps.normalise(exits)
+        self.exits = exits / totals
+        return totals
+
+    def regroup(self, finest: bool) -> None:
+        """Let the next fit group the states afresh, on the coarse levels or on this one too."""
+        if finest:
+            self.coarse = None
+        elif self.coarse:
+            self.coarse.coarse = None
+
+    def has_barrier(self) -> bool:
+        """Whether a group of any level holds states that only far rarer ones join."""
+        if not self.coarse:
+            return False
+        return has_barrier(self.leader, self.share) or self.coarse.has_barrier()
 
     def fitted(self, b: Vector, visits: Vector) -> Vector:
         """Fit the levels below to positive `visits`, and improve these without subtraction."""
-        totals = np.bincount(self.group, visits)
-        self.share = visits / totals[self.group]
-        self.coarse: GTH | AggregationLevel
-        merged_b = np.bincount(self.group, b)
-        if len(totals) <= COARSEST:
-            self.coarse = GTH(*self._merged())
-            totals = self.coarse.solve(merged_b)
-        else:
-            self.coarse = coarse = AggregationLevel(*self._merged())
-            smooth = coarse.sweep(merged_b, totals / coarse.stay, times=3 * SWEEPS)
-            totals = coarse.fitted(merged_b, smooth) * coarse.stay
-        return self.sweep(b, self.share * totals[self.group], times=SWEEPS)
+        jumps = self.jumps
+        if jumps.size <= self.coarsest:
+            matrix = np.zeros((jumps.size,) * 2)
+            for some, target, source in jumps.blocks(slice(0, jumps.size)):
+                matrix[source, target] = jumps.values[some]
+            self.direct = GTH(matrix, self.exits)
+            return self.direct.solve(b)
+        visits = jumps.sweep(b, visits, self.sweeps)
+        if not self.coarse:
+            self.leader = leaders(jumps, visits)
+            self.group = groups_of(self.leader)
+            starts, sources, self.bins = merge(jumps, self.group)
+            # Two cores need a row each, which the largest chains have no memory for.
+            rows = len(jumps.halves) if len(sources) < 2**24 else 1
+            self.flows = np.empty((rows, 1 + len(sources)))
+            self.coarse = Level(GaussSeidel(starts, sources, self.flows[0, 1:]), self.coarsest)
+        coarse, group = self.coarse, self.group
+        jumps.sum_terms(visits, self.bins, self.flows)
+        totals = coarse.to_chances(np.bincount(group, visits * self.exits))
+        self.share, merged_b = np.divide(visits, totals[group], out=visits), np.bincount(group, b)
+        for _ in range(self._repeats):
+            totals = coarse.fitted(merged_b, totals)
+        return jumps.sweep(b, self.share * totals[group], self.sweeps)
 
     def cycle(self, b: Vector, transpose: bool) -> Vector:
         """An approximate solution that is linear in `b`."""
-        before = self.sweep(b, self._substitute(b.copy(), transpose), transpose, SWEEPS - 2)
+        if not self.coarse:
+            return self.direct.solve(b, transpose)
+        zero = np.zeros(len(b))
+        before = self.sweep(b, zero, transpose, SWEEPS - 1)
         y = self.sweep(b, before, transpose)
-        residual = (self.behind if transpose else self.behind_t) @ (y - before)
+        residual = self._product(zero, y - before, transpose)
         if transpose:
             y += self._correction(np.bincount(self.group, self.share * residual), True)[self.group]
         else:
@@ -73,98 +105,60 @@ class AggregationLevel:
         return self.sweep(b, y, transpose, SWEEPS)
 
     def sweep(self, b: Vector, y: Vector, transpose: bool = False, times: int = 1) -> Vector:
-        for _ in range(times):
-            inflow = (self.behind if transpose else self.behind_t) @ y
-            inflow += b
-            y = self._substitute(inflow, transpose)
-        return y
+        if transpose:
+            return self._backward.sweep(b[::-1], y[::-1], times)[::-1]
+        return self.jumps.sweep(b, y, times)
 
     def apply(self, y: Vector, transpose: bool) -> Vector:
         """The right-hand side that `y` solves."""
-        if transpose:
-            return y - self.ahead @ y - self.behind @ y
-        return y - y @ self.ahead - self.behind_t @ y
+        return y - self._product(y, y, transpose)
 
     def residual(self, b: Vector, y: Vector, transpose: bool) -> Vector:
         """`b - self.apply(y)`, without the rounding errors that slow modes would magnify."""
-        big, change, small_change = 1024 * np.abs(y).max(), np.zeros(len(y)), np.zeros(len(y))
-        for rows, block in chain(row_blocks(self.ahead), row_blocks(self.behind)):
-            own = np.repeat(y[rows], np.diff(block.indptr))
-            if transpose:
-                block.data *= y.take(block.indices) - own
-                change[rows] += outflow(block)
-                continue
-            # Rounded to one coarse grid, the flows add up exactly; what is left of them is tiny.
-            flows = block.data * own
-            rounded = (flows + big) - big
-            for total, block.data in (change, rounded), (small_change, flows - rounded):
-                total += np.ones(block.shape[0]) @ block
-                total[rows] -= outflow(block)
+        jumps, big = self.jumps, 1024 * np.abs(y).max()
+
+        def changes(rows: slice) -> Vector:
+            change, small_change = both = np.zeros((2, len(y)))
+            for some, target, source in jumps.blocks(rows):
+                if transpose:
+                    np.add.at(change, source, jumps.values[some] * (y[target] - y[source]))
+                    continue
+                # Rounded to one coarse grid, the flows add up exactly; what is left is tiny.
+                flows = jumps.values[some] * y[source]
+                rounded = (flows + big) - big
+                for total, part in (change, rounded), (small_change, flows - rounded):
+                    np.add.at(total, target, part)
+                    np.subtract.at(total, source, part)
+            return both
+
+        change, small_change = np.sum(on_two_cores(changes, jumps.halves), axis=0)
         return (change + small_change) + (b - self.exits * y)
 
-    def _merged(self) -> tuple[csr_array, Vector]:
-        """The rates and exits of the groups, each state weighted by its share."""
-        size, groups = len(self.group), self.group.max() + 1
-        members = self.group, np.arange(size, dtype=np.int32)
-        average = csr_array((self.share, members), shape=(groups, size))
-        ahead, behind = (
-            average @ csr_array((each.data, self.group[each.indices], each.indptr), (size, groups))
-            for each in (self.ahead, self.behind)
-        )
-        return without_loops(ahead + behind), average @ self.exits
+    @property
+    def _repeats(self) -> int:
+        """A second turn on the level below, if it is cheap, keeps long thin chains converging."""
+        assert self.coarse
+        below = self.coarse.jumps
+        return 1 + (below.size > self.coarsest and 4 * len(below.values) < len(self.jumps.values))
 
     def _correction(self, b: Vector, transpose: bool) -> Vector:
         """An approximate solution of the level below."""
-        coarse = self.coarse
-        if isinstance(coarse, GTH):
-            return coarse.solve(b, transpose)
-        b = b * coarse.stay if transpose else b
-        y = coarse.cycle(b, transpose)
-        if 4 * coarse.edges < self.edges:
-            # A second cycle, where it is cheap, keeps long thin chains converging.
-            y += coarse.cycle(b - coarse.apply(y, transpose), transpose)
-        return y if transpose else y * coarse.stay
+        assert self.coarse
+        y = self.coarse.cycle(b, transpose)
+        if self._repeats > 1:
+            y += self.coarse.cycle(b - self.coarse.apply(y, transpose), transpose)
+        return y
 
-    def _substitute(self, y: Vector, transpose: bool) -> Vector:
-        """Carry `y` along all the jumps ahead, or against them. It may be overwritten."""
+    def _product(self, new: Vector, old: Vector, transpose: bool) -> Vector:
         if transpose:
-            return _substitute(_sparsetools.csr_matvec, self._flipped, y[::-1].copy())[::-1]
-        return _substitute(_sparsetools.csc_matvec, self.ahead, y)
+            return self._backward.product(new[::-1], old[::-1])[::-1]
+        return self.jumps.product(new, old)
 
     @cached_property
-    def _flipped(self) -> csr_array:
-        """The jumps ahead with the states in reverse order, for backward sweeps."""
-        ahead, last = self.ahead, self.ahead.shape[0] - 1
-        indices, indptr = last - ahead.indices[::-1], ahead.nnz - ahead.indptr[::-1]
-        return csr_array((ahead.data[::-1].copy(), indices, indptr), shape=ahead.shape)
-
-
-def _substitute(product: Callable[..., None], matrix: csr_array, y: Vector) -> Vector:
-    """Forward substitution with a strictly triangular matrix.
-
-    SciPy's kernels for y += M x run through the states in order, so with y as x they substitute.
-    Its public triangular solvers take three to nine times as long.
-    """
-    product(*matrix.shape, matrix.indptr, matrix.indices, matrix.data, y, y)
-    return y
-
-
-def _aggregate(rates: csr_array) -> Int[np.ndarray, " states"]:
-    """Group each state with the target of its fastest jump, or of one nearly as fast.
-
-    The rates are jittered by up to half, so that equal ones do not all point one way.
-    """
-    size, random = rates.shape[0], np.random.default_rng(0)
-    # States with no jump are solved by any sweep, and may all share a group.
-    leader = np.full(size, np.diff(rates.indptr).argmin(), np.int32)
-    for rows, block in row_blocks(rates):
-        strength = block.data * (2 + random.random(block.nnz, np.float32))
-        source, best = sources(block), np.zeros(block.shape[0])
-        np.maximum.at(best, source, strength)
-        chosen = np.flatnonzero(strength == best[source])
-        leader[rows][source[chosen]] = block.indices[chosen]
-    # Cutting the trees at random keeps each group small.
-    cut = (np.bincount(leader, minlength=size) > 0) & (random.random(size) < 0.15)
-    leader[cut] = np.flatnonzero(cut)
-    links = np.ones(size), leader, np.arange(size + 1, dtype=np.int32)
-    return csgraph.connected_components(csr_array(links, (size, size)), False)[1]
+    def _backward(self) -> GaussSeidel:
+        """The jumps out of each state, with the states in reverse order."""
+        jumps, size = self.jumps, self.jumps.size
+        entries = jumps.values[::-1], size - 1 - jumps.true_columns()[::-1]
+        into = csr_array((*entries, jumps.starts[-1] - jumps.starts[::-1]), (size, size))
+        out = into.tocsc()
+        return GaussSeidel(out.indptr, out.indices, out.data)

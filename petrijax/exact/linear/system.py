@@ -6,7 +6,6 @@ y A = b gives the time y that a mass b spends in each state before it leaves. Th
 diagonal is never stored, since a tiny exit would vanish in its rounding.
 """
 
-from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -25,10 +24,10 @@ class Solver(Protocol):
         Without `transpose`, `b` may have a column for each of several masses.
         """
 
-    def solve_positive(self, b: Vector, rough: bool = False) -> Vector:
+    def solve_positive(self, b: Vector, guess: Vector | None = None) -> Vector:
         """`solve` for a b with no negative entry, accurate however rare the exits are.
 
-        With `rough`, only the orders of magnitude of the large entries are sought.
+        A `guess` at the solution saves an iteration time.
         """
 
 
@@ -41,15 +40,6 @@ def sources(rates: csr_array) -> Int[np.ndarray, " edges"]:
     """The row of each stored entry."""
     rows = np.arange(rates.shape[0], dtype=np.int32)
     return np.repeat(rows, np.diff(rates.indptr))
-
-
-def row_blocks(rates: csr_array) -> Iterator[tuple[slice, csr_array]]:
-    """Copies of a few rows at a time, so that work on each entry takes little memory."""
-    size = rates.shape[0]
-    height = max(size // 16, 2**19 * size // max(rates.nnz, 1), 1)
-    for start in range(0, size, height):
-        rows = slice(start, min(start + height, size))
-        yield rows, rates[rows]
 
 
 def keep_entries(rates: csr_array, keep: Bool[np.ndarray, " edges"]) -> csr_array:

@@ -1,42 +1,55 @@
-"""Iterative solution: BiCGSTAB (van der Vorst, 1992), preconditioned by multilevel aggregation.
+"""Iterative solution by multilevel aggregation, for chains that are too large to eliminate.
 
 A small step or residual proves nothing on a nearly decomposable chain. A multilevel cycle sees the
 slow modes too, so its correction is a fair measure of the error, and that ends the iteration.
 
-The unknowns are the visits to each state. The aggregation needs a guess at them, the *weights*. A
-*fit* is one nonlinear cycle, which rebuilds the coarse levels from a guess and gives a better one.
+The unknowns are the visits to each state. Where they are positive they are found by *fits*:
+nonlinear cycles, which weight the coarse levels by a guess and give a better one. For other
+right-hand sides the *weights* stay fixed, and the cycle preconditions BiCGSTAB (van der Vorst,
+1992).
 """
 
-import contextlib
 from collections import deque
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, bicgstab
 
-from petrijax.exact.linear.multilevel import AggregationLevel
+from petrijax.exact.linear.anderson import SETTLED, fits
+from petrijax.exact.linear.multilevel import Level
 from petrijax.exact.linear.system import Vector
 
 TOLERANCE = 1e-10  # of each entry, relative to itself and its neighbours
 # Rounding may stop a nearly decomposable chain short of the tolerance.
 ACCEPTABLE = 1e-8
-# Entries smaller than this share of the largest may not be resolved.
+# In a transposed solution, entries smaller than this share of the mean over the visits may not
+# be resolved.
 RAREST = 1e-30
-# This share of a right-hand side, given to every state, keeps all the weights positive.
-TRACE = 1e-100
+# This share of a right-hand side, given to every state, keeps all the visits positive.
+TRACE = 1e-250
 
 
 class NoConvergence(Exception):
     """The iteration found no evidence that its answer is accurate."""
 
 
-class BiCGSTAB:
-    """A solver for systems too large to eliminate."""
+class Iteration:
+    """A solver that gives up with `NoConvergence`.
 
-    def __init__(self, rates: csr_array, exits: Vector) -> None:
-        self.level = AggregationLevel(rates, exits)
+    If it `has_rival` in elimination, positive solutions get the digits which that would give,
+    and only as many fits as take about as long.
+    """
+
+    def __init__(self, rates: csr_array, exits: Vector, has_rival: bool = False) -> None:
+        # The hardest chains that were tried took some 200 fits.
+        self.tolerance, self.most_fits = TOLERANCE, 1_000
+        if has_rival:
+            self.tolerance, self.most_fits = 1e-12, 10 + len(exits) // 100
+        self.level = Level.finest(rates)
+        self.stay = 1 / self.level.to_chances(exits)
         # The latest right-hand sides and solutions, without and with `transpose`.
         self.solved: list[deque[tuple[Vector, Vector]]] = [deque(maxlen=4), deque(maxlen=4)]
 
@@ -46,76 +59,59 @@ class BiCGSTAB:
         if not b.any():
             return np.zeros_like(b)
         if transpose:
-            return self._refine(b * self.level.stay, True)
-        return self._refine(b, False) * self.level.stay
+            return self._refine(b * self.stay, True)
+        return self._refine(b, False) * self.stay
 
-    def solve_positive(self, b: Vector, rough: bool = False) -> Vector:
-        if rough:
-            # Enough to tell the busy states: a fit that moves under 30% of the visits.
-            fits = enumerate(self._fits(b), 1)
-            visits = next(y for k, (x, y) in fits if k == 20 or np.abs(y - x).sum() < 0.3 * y.sum())
-            return visits * self.level.stay
-        with contextlib.suppress(NoConvergence):
-            for _ in range(5):
-                visits = np.maximum(self._refine(b, False), 0)
-                # Weights that are too large in a tail leave it unresolved; each round shrinks them.
-                weights = self._weights * (visits.sum() / self._weights.sum())
-                resolved = np.all(weights < 1e4 * (visits + RAREST * visits.max()))
-                self._weights = visits + 1e-10 * weights + 1e-6 * RAREST * visits.max()
-                if self._survives_a_fit(b) and resolved:
-                    return visits * self.level.stay
-        self._weights = self._by_fits_alone(b)
-        if self._survives_a_fit(b):
-            return self._weights * self.level.stay
+    @np.errstate(all="ignore")  # An overflow ends the fits.
+    def solve_positive(self, b: Vector, guess: Vector | None = None) -> Vector:
+        unit = b.max()
+        start = None if guess is None else guess / (self.stay * unit) + TRACE
+        for visits, error, is_rounding in self._fits(b, start):
+            if error < (ACCEPTABLE if is_rounding else self.tolerance):
+                self._weights = visits
+                return self._without_trace(b / unit, visits) * (self.stay * unit)
         raise NoConvergence
 
     @cached_property
+    @np.errstate(all="ignore")
     def _weights(self) -> Vector:
-        """The first weights: a preconditioner needs their orders of magnitude only."""
-        fits = enumerate(self._fits(self.level.exits / self.level.stay), 1)
-        return next(y for k, (x, y) in fits if k == 4 or np.ptp(np.log(y / x)) < 5)
-
-    def _fits(self, b: Vector) -> Iterator[tuple[Vector, Vector]]:
-        """Ever better visits for a positive `b`, before and after each fit."""
-        b = b + TRACE * b.max() / len(b)
-        visits = np.full(len(b), b.sum() / self.level.exits.sum())
-        while True:
-            before = self.level.sweep(b, visits, times=12)
-            visits = self.level.fitted(b, before)
-            yield before, visits
-
-    def _survives_a_fit(self, b: Vector) -> bool:
-        """Whether the hierarchy, fitted to the weights, gives them back.
-
-        Two likely regions may be joined by states so rare that no residual shows how they share
-        the probability. A fit compares the flows between them directly.
-        """
-        fitted = self.level.fitted(b + TRACE**1.5 * b.max(), self._weights)
-        return np.abs(fitted - self._weights).sum() < ACCEPTABLE * fitted.sum()
-
-    def _by_fits_alone(self, b: Vector) -> Vector:
-        """Fit again and again, while 15 fits gain a digit.
-
-        That is slow, but nothing is subtracted, so no stiffness can spoil it.
-        """
-        changes: list[float] = []
-        for before, visits in self._fits(b):
-            changes.append(np.ptp(np.log(visits / before)))
-            if changes[-1] < TOLERANCE / 100:
+        """A preconditioner needs their orders of magnitude only."""
+        for visits, error, _ in self._fits(self.level.exits / self.stay):
+            if error < SETTLED:
                 return visits
-            if len(changes) > 15 and not changes[-1] < changes[-16] / 10:
-                break
         raise NoConvergence
+
+    def _fits(self, b: Vector, start: Vector | None = None) -> Iterator[tuple[Vector, float, bool]]:
+        """The fits for `b`, scaled to a largest entry of 1."""
+        b = np.maximum(b / b.max(), TRACE)
+        if start is None:
+            # Tails fill up far sooner than they drain, so all the mass starts in the first state.
+            source = b + np.eye(1, len(b))[0] * (b.sum() / self.level.exits.max())
+            start = self.level.sweep(source, np.zeros(len(b)), times=self.level.sweeps)
+        return islice(fits(self.level, b, start), self.most_fits)
+
+    def _without_trace(self, b: Vector, visits: Vector) -> Vector:
+        """Zero for the visits that the trace decides, which must be too rare to matter."""
+        if b.min() >= TRACE:
+            return visits
+        fitted = self.level.fitted(np.maximum(b, 1e-20 * TRACE), visits)
+        is_resolved = (np.abs(fitted / visits - 1) < 10 * ACCEPTABLE) & (visits > 1e20 * TRACE)
+        if visits[~is_resolved].sum() > TRACE**0.5 * visits.sum():
+            raise NoConvergence
+        return visits * is_resolved
 
     def _refine(self, b: Vector, transpose: bool) -> Vector:
         """Correct a guess until each entry's error is small beside its neighbourhood."""
-        level, weights = self.level, self._weights
+        weights, level = self._weights, self.level
         y = self._guess(b, transpose)
-        best, stalls, gain = np.inf, 0, 1.0
+        best, stalls, gain, typical = np.inf, 0, 1.0, np.inf
         while stalls < 3:
             scale = level.sweep(np.abs(b), np.abs(y), transpose)
             if transpose:
-                scale += RAREST * scale.max()
+                # The busy states' entries may be tiny. Each round uncovers some decades of them.
+                before, typical = typical, weights / weights.sum() @ scale
+                stalls -= typical < 1e-3 * before < np.inf
+                scale += RAREST * typical + TRACE * scale.max()
             else:
                 scale += 1e-3 * scale.sum() / weights.sum() * weights
             # What one cycle would correct, relative to the size of each entry and its neighbours.
