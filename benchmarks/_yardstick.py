@@ -1,33 +1,17 @@
-"""The yardstick for simulation: the direct method in C, written out for one net, on one core.
+"""The yardsticks for small nets: the direct method in C, written out for one net, on one core.
 
-It keeps the time averages of tokens and firing rates, as a steady-state estimate must.
+They keep the time averages of tokens and firing rates, as a steady-state estimate must. Both take a
+live net of infinite-server `rate` transitions.
 """
 
-import subprocess
-import tempfile
 from functools import reduce
-from pathlib import Path
 
 import petrijax as pj
+from benchmarks import _c
 from petrijax.model import Rule
 
-_PROGRAM = """
-#include <math.h>
-#include <stdint.h>
-#include <stdio.h>
-#include <time.h>
-
+_SCALAR = """
 static const int change[TRANSITIONS][PLACES] = CHANGES;
-
-static inline int least(int a, int b) { return a < b ? a : b; }
-
-static inline double splitmix(uint64_t *counter) {
-    uint64_t bits = *counter += 0x9E3779B97F4A7C15u;
-    bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9u;
-    bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EBu;
-    bits ^= bits >> 31;
-    return 0x1p-53 * (0.5 + (bits >> 11));
-}
 
 int main(void) {
     uint64_t counter = 0;
@@ -57,28 +41,67 @@ int main(void) {
 }
 """
 
+# The ceiling: 64 replicas in vectors, in 32 bits, with a xorshift generator and no end to look for.
+_VECTOR = """
+#define LANES 64
+#define EACH(i, n) _Pragma("GCC unroll 64") for (int i = 0; i < n; i++)
+static const int change[TRANSITIONS][PLACES] = CHANGES, first[PLACES] = MARKING;
+int marking[PLACES][LANES];
+float held[PLACES][LANES], flowed[TRANSITIONS][LANES], elapsed[LANES];
+uint32_t states[LANES];
 
-def events_a_second(net: pj.Net, events: int) -> float:
-    """The speed of C on a live net of infinite-server `rate` transitions. It needs gcc."""
+static inline float xorshift(uint32_t *x) {
+    *x ^= *x << 13, *x ^= *x >> 17, *x ^= *x << 5;
+    return 0x1p-23f * (0.5f + (int)(*x >> 9));
+}
+
+int main(void) {
+    for (int lane = 0; lane < LANES; lane++) {
+        states[lane] = 2654435761u * (lane + 1);
+        EACH(p, PLACES) marking[p][lane] = first[p];
+    }
+    clock_t began = clock();
+    for (long step = 0; step < EVENTS / LANES; step++)
+        for (int lane = 0; lane < LANES; lane++) {
+            int tokens[PLACES], winner = 0;
+            EACH(p, PLACES) tokens[p] = marking[p][lane];
+            float rate[TRANSITIONS] = RATES, all = 0, running = 0;
+            EACH(t, TRANSITIONS) all += rate[t];
+            float stay = -logf(xorshift(states + lane)) / all;
+            float target = all * xorshift(states + lane);
+            EACH(t, TRANSITIONS - 1) running += rate[t], winner += running <= target;
+            EACH(t, TRANSITIONS) flowed[t][lane] += stay * rate[t];
+            EACH(p, PLACES) {
+                held[p][lane] += stay * tokens[p];
+                EACH(t, TRANSITIONS) tokens[p] += -(winner == t) & change[t][p];
+                marking[p][lane] = tokens[p];
+            }
+            elapsed[lane] += stay;
+        }
+    printf("%g %g", EVENTS * (double)CLOCKS_PER_SEC / (clock() - began), held[0][0] / elapsed[0]);
+}
+"""
+
+
+def scalar(net: pj.Net) -> float:
+    """Events a second."""
+    return _c.run(_SCALAR, _macros(net, ""))[0]
+
+
+def ceiling(net: pj.Net) -> float:
+    return _c.run(_VECTOR, _macros(net, "f"), "-ffast-math")[0]
+
+
+def _macros(net: pj.Net, suffix: str) -> dict[str, object]:
     rates = zip(net.rates.tolist(), net.wiring.rules, strict=True)
-    macros = {
+    return {
         "PLACES": len(net.places),
         "TRANSITIONS": len(net.transitions),
-        "EVENTS": events,
-        "MARKING": _initialiser(net.marking.tolist()),
-        "CHANGES": _initialiser([_initialiser(row) for row in net.incidence.T.tolist()]),
-        "RATES": _initialiser([f"{rate} * ({_degree(rule)})" for rate, rule in rates]),
+        "EVENTS": 100_000_000 // len(net.transitions),
+        "MARKING": _c.initialiser(net.marking.tolist()),
+        "CHANGES": _c.initialiser(map(_c.initialiser, net.incidence.T.tolist())),
+        "RATES": _c.initialiser(f"{rate}{suffix} * ({_degree(rule)})" for rate, rule in rates),
     }
-    source = "".join(f"#define {name} {value}\n" for name, value in macros.items()) + _PROGRAM
-    with tempfile.TemporaryDirectory() as folder:
-        code, program = Path(folder, "yardstick.c"), Path(folder, "yardstick")
-        code.write_text(source)
-        subprocess.run(["gcc", "-O3", "-march=native", code, "-o", program, "-lm"], check=True)
-        return float(subprocess.check_output([program]).split()[0])
-
-
-def _initialiser(items: list) -> str:
-    return f"{{{', '.join(map(str, items))}}}"
 
 
 def _degree(rule: Rule) -> str:

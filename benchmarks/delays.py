@@ -11,16 +11,14 @@ import math
 import os
 import random
 import shutil
-import subprocess
-import tempfile
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import petrijax as pj
+from benchmarks import _c
 from benchmarks.harness import isolated, timed
 from petrijax.support.tables import Cell, Table
 
@@ -28,22 +26,11 @@ SHAPE = 2
 
 # Each firing has code of its own, which touches only the places and clocks that it can affect.
 _PROGRAM = """
-#include <math.h>
-#include <stdint.h>
-#include <stdio.h>
-#include <time.h>
-
 static int tokens[PLACES] = MARKING;
 static double due[TRANSITIONS], held[PLACES], changed[PLACES], now, exponent;
 static uint64_t counter;
 
-static inline double weibull(void) {
-    uint64_t bits = counter += 0x9E3779B97F4A7C15u;
-    bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9u;
-    bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EBu;
-    bits ^= bits >> 31;
-    return pow(-log(0x1p-53 * (0.5 + (bits >> 11))), exponent);
-}
+static inline double weibull(void) { return pow(-log(splitmix(&counter)), exponent); }
 
 static inline void add(int place, int change) {
     held[place] += tokens[place] * (now - changed[place]);
@@ -113,17 +100,12 @@ def in_c(net: pj.Net, events: int = 20_000_000) -> tuple[float, float]:
         "TRANSITIONS": len(rules),
         "EVENTS": events,
         "SHAPE": SHAPE,
-        "MARKING": f"{{{', '.join(map(str, net.marking.tolist()))}}}",
+        "MARKING": _c.initialiser(net.marking.tolist()),
         "START": " ".join(updates),
         "FIRINGS": " ".join(firings),
     }
-    source = "".join(f"#define {name} {value}\n" for name, value in macros.items()) + _PROGRAM
-    with tempfile.TemporaryDirectory() as folder:
-        file, program = Path(folder, "yardstick.c"), Path(folder, "yardstick")
-        file.write_text(source)
-        subprocess.run(["gcc", "-O3", "-march=native", file, "-o", program, "-lm"], check=True)
-        outputs = (subprocess.check_output([program]).split() for _ in range(2))
-        return max((float(speed), float(mean)) for speed, mean, *_ in outputs)
+    speed, mean, *_ = _c.run(_PROGRAM, macros)
+    return speed, mean
 
 
 def in_simpy(net: pj.Net, horizon: float = 200_000) -> tuple[float, float]:

@@ -23,12 +23,13 @@ COMMANDS = [
 def run() -> Iterator[pj.Table]:
     rows = []
     for command in COMMANDS:
+        imports = min(run_python("-c", "import jax, diffrax, optax").seconds for _ in range(2))
         with tempfile.TemporaryDirectory() as cache:
             cold, warm = (
                 run_python("-m", "petrijax", *command.split(), env={"XDG_CACHE_HOME": cache})
                 for _ in range(2)
             )
-        rows.append(
-            [command, round(cold.seconds, 1), round(warm.seconds, 1), round(cold.peak_megabytes)]
-        )
-    yield pj.Table("Whole commands", ["petrijax", "cold, s", "second run, s", "peak MB"], rows)
+        seconds = cold.seconds, warm.seconds, cold.seconds / imports, warm.seconds / imports
+        rows.append([command, *(round(each, 1) for each in seconds), round(cold.peak_megabytes)])
+    columns = ["petrijax", "cold, s", "again, s", "cold, x imports", "again, x imports", "peak MB"]
+    yield pj.Table("Whole commands", columns, rows, ["The imports are jax, diffrax and optax."])

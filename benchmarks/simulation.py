@@ -1,4 +1,4 @@
-"""The simulator: beside C and rebop, on wide nets and many replicas, and with gradients.
+"""The simulator: beside C and rebop, on many replicas, and with gradients.
 
 The yardstick needs gcc, and rebop comes with the `bench` extra. Speeds are of a later call than
 the first, which compiles, and count all that the call does, the choice of the warm-up too.
@@ -10,6 +10,7 @@ import os
 import shutil
 import time
 from collections.abc import Iterator
+from functools import partial
 from statistics import geometric_mean
 from typing import Any
 
@@ -26,9 +27,6 @@ CONTROLLED = [("manufacturing", {"k": 3}), ("workshop", {"k": 5}), ("kanban", {"
 COVERED = [("workshop", {"k": 5}), ("manufacturing", {"k": 4}), ("redundancy", {})]
 GROWTH = [
     ("kanban", {"t": 2}, {"replicas": 1024, "horizon": 20}),
-    ("ring", {"size": 20}, {"replicas": 1024, "horizon": 200}),
-    ("ring", {"size": 200}, {"replicas": 1024, "horizon": 20}),
-    ("ring", {"size": 2000}, {"replicas": 128, "horizon": 1}),
     ("manufacturing", {"k": 4}, {"replicas": 100_000, "horizon": 10}),
     ("manufacturing", {"k": 4}, {"replicas": 1_000_000, "horizon": 10}),
     ("manufacturing", {"k": 4}, {"replicas": 1024, "horizon": 1000}),
@@ -36,25 +34,15 @@ GROWTH = [
 ]
 
 
-def build(name: str, params: dict[str, int]) -> pj.Net:
-    if name != "ring":
-        return pj.example(name, **params)
-    pre, ones = np.eye(params["size"], dtype=int), [1] * params["size"]
-    return pj.Net.from_matrices(pre, np.roll(pre, 1, axis=0), ones, ones)
-
-
 def simulate(name: str, params: dict[str, int], options: dict[str, Any]) -> dict[str, float]:
-    net = build(name, params)
+    net = pj.example(name, **params)
     timing = timed(lambda: pj.sim.steady(net, key=0, **options))
     speed = int(timing.result.events) / timing.best
     return {"speed": speed, "seconds": timing.best, "first": timing.first}
 
 
-def speed_of_c(net: pj.Net) -> float | None:
-    if not shutil.which("gcc"):
-        return None
-    events = 100_000_000 // len(net.transitions)
-    return max(_yardstick.events_a_second(net, events) for _ in range(2))
+def speed_of_c(net: pj.Net, yardstick: Any = _yardstick.scalar) -> float | None:
+    return yardstick(net) if shutil.which("gcc") else None
 
 
 def speed_of_rebop(net: pj.Net) -> float | None:
@@ -79,16 +67,25 @@ def against_c() -> Table:
     rows: list[list[Cell]] = []
     options, ratios = {"replicas": 4096, "horizon": 2000}, []
     for name, params in CONTEST:
-        net = build(name, params)
+        net = pj.example(name, **params)
         one, every = (isolated(simulate, name, params, options, cores=n)[0] for n in (1, None))
         c = speed_of_c(net)
-        ratios.append([_ratio(s, c) for s in (speed_of_rebop(net), one["speed"], every["speed"])])
+        peers = speed_of_c(net, _yardstick.ceiling), speed_of_rebop(net)
+        ratios.append([_ratio(speed, c) for speed in (*peers, one["speed"], every["speed"])])
         compiling = every["first"] - every["seconds"]
         rows.append([label(name, params), _ratio(c, 1e6), *ratios[-1], compiling])
     means = [geometric_mean(each) if all(each) else None for each in zip(*ratios, strict=True)]
     return Table(
         "Simulation: events a second, as a multiple of one core of C",
-        ["net", "C, millions", "rebop", "one core", f"{os.cpu_count()} cores", "compile s"],
+        [
+            "net",
+            "C, millions",
+            "ceiling",
+            "rebop",
+            "one core",
+            f"{os.cpu_count()} cores",
+            "compile s",
+        ],
         [*rows, ["geometric mean", None, *means, None]],
         ["4,096 replicas, horizon 2,000, 64 bits. rebop keeps no time averages."],
     )
@@ -98,18 +95,16 @@ def growth() -> Table:
     rows: list[list[Cell]] = []
     for name, params, options in GROWTH:
         run, process = isolated(simulate, name, params, options | {"warmup": 0})
-        c = speed_of_c(build(name, params)) if 0 < params.get("size", 0) <= 200 else None
-        speeds = [run["speed"] / 1e6, _ratio(run["speed"], c)]
         costs = [run["first"], run["seconds"], process.peak_megabytes]
-        rows.append([label(name, params), *options.values(), *speeds, *costs])
-    columns = ["net", "replicas", "horizon", "M events/s", "x C", "first s", "later s", "peak MB"]
-    return Table("Simulation: growth with transitions, replicas and horizon", columns, rows)
+        rows.append([label(name, params), *options.values(), run["speed"] / 1e6, *costs])
+    columns = ["net", "replicas", "horizon", "M events/s", "first s", "later s", "peak MB"]
+    return Table("Simulation: growth with replicas and horizon", columns, rows)
 
 
 def control_variates(keys: int = 20) -> Table:
     rows: list[list[Cell]] = []
     for name, params in CONTROLLED:
-        net = build(name, params)
+        net = pj.example(name, **params)
         exact, warmup = pj.exact.steady(net).marking, pj.sim.steady(net, key=0).warmup
         errors, seconds = [], []
         for controls in "none", "linear", "quadratic":
@@ -127,6 +122,31 @@ def control_variates(keys: int = 20) -> Table:
     )
 
 
+def time_to_precision(precision: float = 1e-3) -> Table:
+    rows: list[list[Cell]] = []
+    for name, params in [*CONTROLLED, ("julvez", {"k": 4}), ("line", {}), ("jackson", {})]:
+        simulate = partial(pj.sim.steady, pj.example(name, **params), key=0, precision=precision)
+        runs = [timed(partial(simulate, controls=c), 1) for c in ("linear", "quadratic", "auto")]
+        rows.append([label(name, params), *(run.best for run in runs), runs[-1].result.controls])
+    title = f"Control variates: seconds to a precision of {precision}"
+    return Table(title, ["net", "linear", "quadratic", "auto", "which chose"], rows)
+
+
+def compiled(splits: bool) -> float:
+    """The speed under the caller's jit, as a share of a plain call's."""
+    if splits:
+        pj.sim.use_all_cores()
+    net = pj.example("workshop", k=10)
+    simulate = partial(pj.sim.steady, key=0, replicas=4096, warmup=100, horizon=2000)
+    return timed(partial(simulate, net)).best / timed(partial(jax.jit(simulate), net)).best
+
+
+def under_jit() -> Table:
+    rows: list[list[Cell]] = [[isolated(compiled, splits)[0] for splits in (False, True)]]
+    title = "Simulation under jit, as a share of a plain call's speed"
+    return Table(title, ["by default", "after use_all_cores"], rows)
+
+
 def gradient_cost(net: pj.Net) -> float:
     def throughput(rates: jax.Array) -> jax.Array:
         moved = net.with_rates(rates)
@@ -138,7 +158,8 @@ def gradient_cost(net: pj.Net) -> float:
 
 def gradients() -> Table:
     rows = [
-        [label(name, params), gradient_cost(build(name, params))] for name, params in CONTROLLED
+        [label(name, params), gradient_cost(pj.example(name, **params))]
+        for name, params in CONTROLLED
     ]
     return Table("Simulation: the gradient for all rates", ["net", "x the value's time"], rows)
 
@@ -147,7 +168,7 @@ def coverage(keys: int = 1000) -> Table:
     """A small net's quantities move together, so 100 keys would scatter by 2 in 100."""
     rows: list[list[Cell]] = []
     for name, params in COVERED:
-        net = build(name, params)
+        net = pj.example(name, **params)
         exact = jax.device_get(pj.exact.steady(net))
         counts = dict.fromkeys(exact, 0)
         for key in range(keys):
@@ -162,5 +183,13 @@ def coverage(keys: int = 1000) -> Table:
 
 
 def run() -> Iterator[Table]:
-    for table in against_c, growth, control_variates, coverage, gradients:
+    for table in (
+        against_c,
+        growth,
+        control_variates,
+        time_to_precision,
+        under_jit,
+        coverage,
+        gradients,
+    ):
         yield table()

@@ -30,7 +30,11 @@ def mixed():
         parameters={f"k{i}": 0.5 + i / 4 for i in range(SIZE)} | {"bias": 2, "lag": 0.5},
         places={"Idle": 3, "V": 0, "Hub": 0} | {f"P{i}": 0 for i in range(SIZE)},
         transitions=transitions,
-        measures={"stuck": "deadlock", "bill": "bias * P0 + 2 * P1 + 3 * P2 + (Hub > 1)"},
+        measures={
+            "long": " + ".join(f"{n} * P{n % SIZE}" for n in range(40)),
+            "stuck": "deadlock",
+            "bill": "bias * P0 + 2 * P1 + 3 * P2 + (Hub > 1)",
+        },
     )
 
 

@@ -13,6 +13,7 @@ from petrijax.sim.kernels.direct import DirectMethod
 from petrijax.sim.kernels.fluid.kernel import FluidPlaces
 from petrijax.sim.kernels.interface import Kernel
 from petrijax.sim.kernels.leaping.kernel import TauLeaping
+from petrijax.sim.kernels.states import MOST_UNROLLED
 from petrijax.sim.kernels.wide.dependencies import rows_touched
 from petrijax.sim.kernels.wide.kernel import LogarithmicMethod
 
@@ -21,9 +22,9 @@ KINDS = ("rate", "hazard", "weight", "delay", "variable arcs")
 _LEAPING_KINDS = ("rate", "hazard", "weight", "variable arcs", "time")
 _METHODS = ("direct", "leap")
 _TOLERANCE = 0.01  # an epidemic of a million people is then right to about 0.1%
-# What the logarithmic method spends on an event, and on each row that it touches, in the units of
-# `event_cost`. They are measured on rings and on random nets.
-_SEARCH, _ROW = 150, 25
+# What the logarithmic method spends on an event, and on each row that it touches, if the direct
+# method spends 1 on each node and arc. They are measured on rings and on random nets.
+_SEARCH, _ROW = 260, 40
 
 
 def check_method(method: Any, tolerance: Any) -> float | None:
@@ -69,6 +70,7 @@ def event_cost(wiring: Wiring, averages_measures: bool = True) -> float:
     nodes = len(wiring.names.places) + len(wiring.rules)
     is_plain = not (wiring.names.levels or wiring.delayed or wiring.variable)
     # An accelerator works on all the transitions at once, and would idle on one replica at a time.
-    if nodes <= _SEARCH or not is_plain or not wiring.rules or jax.default_backend() != "cpu":
+    if len(wiring.rules) <= MOST_UNROLLED or not is_plain or jax.default_backend() != "cpu":
         return nodes
-    return min(nodes, _SEARCH + _ROW * rows_touched(wiring, averages_measures))
+    direct = nodes + sum(len(rule.inputs) + len(rule.outputs) for rule in wiring.rules)
+    return nodes * min(1, (_SEARCH + _ROW * rows_touched(wiring, averages_measures)) / direct)

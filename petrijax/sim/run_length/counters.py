@@ -24,11 +24,13 @@ class Growth(NamedTuple):
 
 def inflow_signs(wiring: Wiring, means: Fields) -> tuple[Bool[Array, " places"], ...]:
     """The open counters that are filled, and those whose inflow halves within the horizon."""
+    if not (is_open := open_counters(wiring)).any():
+        return is_open, is_open
     # A weight that reads the marking may be 0 at every firing, so the counter must be seen to rise.
     rises = means["drift tokens"][: len(wiring.names.places), None] > 0
     fills = wiring.fixed_incidence.clip(min=0) + (rises & variable_arcs(wiring))
     inflow, drift = (fills * 1.0 @ means[name] for name in ("flows", "drift flows"))
-    is_filled = (inflow > 0) & open_counters(wiring)
+    is_filled = (inflow > 0) & is_open
     return is_filled, is_filled & (drift < -inflow / 3)
 
 

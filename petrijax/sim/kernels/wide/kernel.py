@@ -168,7 +168,7 @@ class _Walker:
             return found
         places = end.places.swapaxes(0, 1)
         terms = [
-            total(integrals[:, first:last].swapaxes(0, 1))
+            jnp.stack([total(each[first:last]) for each in integrals])
             for first, last in _spans(self.graph.terms, count)
         ]
         histograms = [
