@@ -14,6 +14,8 @@ def code_of(page):
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if "import blackjax" in "".join(code_of(page)):
+        pytest.importorskip("blackjax")
     namespace = {}
     exec(compile("\n".join(code_of(page)), page.name, "exec"), namespace)
     assert "pj" in namespace

@@ -10,7 +10,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import petrijax as pj
-from petrijax.cli import fitting, models, process, questions, studies
+from petrijax.cli import calibration, fitting, models, process, questions, studies
 from petrijax.support.extras import MissingExtraError
 
 UNANSWERABLE, WRONG_INPUT = 1, 2
@@ -40,7 +40,7 @@ for command in (
     questions.transient,
     questions.reliability,
     studies.sweep,
-    studies.calibrate,
+    calibration.calibrate,
     models.info,
     models.draw,
     models.convert,

@@ -1,14 +1,14 @@
-"""The commands that vary parameters: over a grid, or to fit observations."""
+"""The command that varies parameters over a grid."""
 
 import math
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, BadParameter, Option
+from typer import BadParameter, Option
 
 import petrijax as pj
 from petrijax.cli import options as opt
-from petrijax.cli.output import Output, Report, report_of
+from petrijax.cli.output import Output, Report
 from petrijax.cli.startup import choose_engine, net_of, open_model
 
 _MOST_JSON_NUMBERS = 3_000_000  # JSON is built whole, at some hundreds of bytes a number
@@ -88,79 +88,3 @@ def sweep(
     if result.failures == points:
         raise pj.AnalysisError("no point of the sweep has an answer")
     output.draw(lambda: pj.plot.sweep(result, quantity))
-
-
-def calibrate(
-    model: opt.ModelOrFit,
-    observations: Annotated[
-        Path,
-        Argument(
-            metavar="OBSERVATIONS",
-            help="A CSV file with the columns name and value, or with a column for each quantity; "
-            "and with time for a transient.",
-        ),
-    ],
-    free: Annotated[
-        list[str],
-        Option(
-            metavar="NAMES", help="Parameters to fit, or transitions for their rates; repeatable."
-        ),
-    ],
-    bounds: Annotated[
-        list[str] | None,
-        Option(metavar="NAME=LOW:HIGH", help="Either end may be left out; repeatable."),
-    ] = None,
-    error: Annotated[
-        float | None, Option(metavar="SIZE", help="The standard error of every observation.")
-    ] = None,
-    save: Annotated[
-        Path | None, Option(metavar="FILE", help="Write the fitted net to this model file.")
-    ] = None,
-    settings: opt.Settings = None,
-    net_name: opt.NetName = None,
-    mass_action: opt.MassAction = False,
-    engine: opt.Engine = None,
-    seed: opt.Seed = 0,
-    replicas: opt.Replicas = None,
-    horizon: opt.Horizon = None,
-    warmup: opt.Warmup = None,
-    max_events: opt.MaxEvents = None,
-    max_states: opt.MaxStates = None,
-    as_json: opt.Json = False,
-    as_csv: opt.Csv = False,
-    plot: opt.Plot = None,
-) -> None:
-    """Fit parameters to observed means, throughputs or time series.
-
-    The search starts from the model's values, which --set changes.
-    """
-    output = Output(as_json, as_csv, plot)
-    limits = {name: _ends(text) for name, text in opt.assignments(bounds, "--bounds").items()}
-    net = open_model(model, settings, net_name, mass_action)
-    name, keywords = choose_engine(
-        net,
-        engine,
-        seed,
-        replicas=replicas,
-        horizon=horizon,
-        warmup=warmup,
-        max_events=max_events,
-        max_states=max_states,
-    )
-    known = {*net_of(net).params, *net_of(net).transitions}  # which may hold commas of their own
-    names = [
-        part.strip() for text in free for part in ([text] if text in known else text.split(","))
-    ]
-    fit = pj.fit.params(
-        net, observations, names, engine=name, errors=error, bounds=limits, **keywords
-    )
-    output.show(report_of(fit, lambda: pj.plot.history(fit)))
-    if save is not None:
-        pj.save(fit.net, save)
-
-
-def _ends(text: str) -> tuple[float | None, float | None]:
-    if text.count(":") != 1:
-        raise BadParameter(f"write LOW:HIGH, LOW: or :HIGH; got {text!r}", param_hint="--bounds")
-    low, high = (opt.number(end, "--bounds") if end.strip() else None for end in text.split(":"))
-    return low, high

@@ -1,6 +1,6 @@
 """Explicit steps for wide nets, where the stiff solver's Jacobian would have free⁴ entries."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -17,6 +17,15 @@ from petrijax.support.arithmetic import in_full_precision, rounding
 _MAX_STEPS = 16**4  # DirectAdjoint nests a loop for each power of 16
 
 
+class _Care(NamedTuple):
+    """How closely a path is followed, and how it may be differentiated."""
+
+    tolerance: float
+    least_seed: float  # a smaller mean is followed only to the absolute tolerance
+    first_step: Any  # as a share of the span
+    adjoint: diffrax.AbstractAdjoint
+
+
 def trajectory(
     equation: MomentEquation, times: Float[Array, " times"]
 ) -> tuple[Float[Array, "times state"], ode.Outcome]:
@@ -26,6 +35,17 @@ def trajectory(
     states, outcome = _solve(equation, equation.start, fixed_times[order])
     states = states[jnp.argsort(order)]
     return states + (times - fixed_times)[:, None] * jax.vmap(equation.velocity)(states), outcome
+
+
+def advance(equation: MomentEquation, y0: State, span: Float[Array, ""]) -> ode.Outcome:
+    """One of the many short legs of a filter. It has derivatives in forward mode only.
+
+    An error of 1e-7 is far below the noise of any count, and so is a millionth of a token.
+    """
+    fastest = MomentEquation.paces(*jax.lax.stop_gradient((equation, y0)))[1]
+    first_step = 1 / jnp.fmax(1, 10 * fastest * jax.lax.stop_gradient(span))
+    care = _Care(max(1e-7, _tolerance()), 1e-6, first_step, diffrax.ForwardMode())
+    return _solve(equation, y0, span[None], care)[1]
 
 
 def limit(equation: MomentEquation, known: ode.Outcome | None) -> ode.Outcome:
@@ -76,9 +96,10 @@ def _reached_jvp(primals: Any, tangents: Any) -> tuple[State, State]:
 
 @in_full_precision
 def _solve(
-    equation: MomentEquation, y0: State, times: Float[Array, " times"]
+    equation: MomentEquation, y0: State, times: Float[Array, " times"], care: _Care | None = None
 ) -> tuple[Float[Array, "times state"], ode.Outcome]:
     """The states at sorted `times`, and how the solve ended."""
+    care = care or _Care(_tolerance(), underflow(), 1e-6, diffrax.DirectAdjoint())
     span = jnp.where(times[-1] > 0, times[-1], 1)
     fastest = MomentEquation.paces(*jax.lax.stop_gradient((equation, y0)))[1]
     # No step can be much longer than the fastest transition's time, so give up at once.
@@ -90,16 +111,20 @@ def _solve(
         diffrax.Tsit5(scan_kind="bounded"),
         t0=0.0,
         t1=1.0,
-        dt0=1e-6,
+        dt0=care.first_step,
         y0=y0,
         saveat=diffrax.SaveAt(
             subs=[diffrax.SubSaveAt(ts=shares), diffrax.SubSaveAt(t1=True)], controller_state=True
         ),
         stepsize_controller=_Controller(
-            fixed, jax.lax.stop_gradient(unit), diffrax.PIDController(0, 1, norm=jnp.max)
+            fixed,
+            jax.lax.stop_gradient(unit),
+            diffrax.PIDController(0, 1, norm=jnp.max),
+            care.tolerance,
+            care.least_seed,
         ),
         event=diffrax.Event(lambda t, y, args, **_: ~fixed.admits(jax.lax.stop_gradient(y))),
-        adjoint=diffrax.DirectAdjoint(),
+        adjoint=care.adjoint,
         max_steps=_MAX_STEPS,
         throw=False,
     )
@@ -129,6 +154,8 @@ class _Controller(diffrax.AbstractStepSizeController):
     equation: MomentEquation
     unit: Float[Array, ""]  # of time
     inner: diffrax.PIDController
+    tolerance: float
+    least_seed: float
 
     def wrap(self, direction: Any) -> "_Controller":
         return self
@@ -153,10 +180,10 @@ class _Controller(diffrax.AbstractStepSizeController):
             incidence = jnp.asarray(abs(coordinates(equation.net.wiring).incidence), float)
             hidden = (incidence * switches.hidden[: incidence.shape[1]]).sum(axis=1)
             error = error.at[: len(hidden)].add(self.unit * (t1 - t0) * hidden)
-        allowed = _tolerance() * (0.1 + jnp.maximum(abs(start), abs(end)))
+        allowed = self.tolerance * (0.1 + jnp.maximum(abs(start), abs(end)))
         # A seed that more than doubles is being filled from elsewhere, and its early errors fade.
-        is_followed = equation.seeds & (start > underflow()) & (end < 2 * start)
-        own = 100 * _tolerance() * start
+        is_followed = equation.seeds & (start > self.least_seed) & (end < 2 * start)
+        own = 100 * self.tolerance * start
         allowed = jnp.where(is_followed, jnp.minimum(allowed, own), allowed)
         *step, inner, result = self.inner.adapt_step_size(
             t0, t1, start, end, args, error / allowed, order, state[0]

@@ -82,7 +82,7 @@ def _busy_servers(
     has_servers = np.array([rule.has_servers for rule in net.wiring.rules], bool)
     # Rounding down loses what the stride always leaves over, and on average half of the rest.
     tokens = places.mean[limits.place] + (places.slope[limits.place] * shift).sum(axis=-1)
-    usable = tokens - jnp.asarray(net.marking)[limits.place] % np.array(limits.stride)
+    usable = tokens - jnp.floor(net.marking)[limits.place] % np.array(limits.stride)
     whole = jnp.where(is_cap, jnp.where(has_servers, net.servers, 1), usable * scale)
     slope = places.slope[limits.place] * scale[..., None]
     ratios = Normal(whole - (limits.weight - limits.stride) * scale / 2, slope, 0 * whole)

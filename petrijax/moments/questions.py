@@ -66,12 +66,12 @@ def steady(net: Net, *, stiff: bool | None = None, throw: bool = True) -> Moment
         0.499, 1.2
     """
     check_stationary(net.wiring)
-    compiled = _checked(net, throw)
+    compiled = checked(net, throw)
     wiring = counters.drained_wiring(compiled.wiring)
-    is_stiff = _is_stiff(coordinates(wiring).free, stiff)
+    is_stiff = is_stiff_for(coordinates(wiring).free, stiff)
 
     def solve(net: CompiledNet) -> tuple[MomentsResult, _Flags]:
-        return ode.value_first(_steady, _equation(net, is_stiff))[:2]
+        return ode.value_first(_steady, equation_of(net, is_stiff))[:2]
 
     has_counters = counters.unbounded_counters(net.wiring)
     result, flags = counters.steady(compiled, solve) if has_counters else solve(compiled)
@@ -100,20 +100,20 @@ def transient(
         >>> result.std["up"].round(1).tolist()
         [0.0, 0.2]
     """
-    compiled, times = _checked(net, throw), jnp.asarray(check_times(times))
+    compiled, times = checked(net, throw), jnp.asarray(check_times(times))
     if net.wiring.readers_of_time and stiff is not None and not stiff:
         raise AnalysisError(
             f"{net.wiring.readers_of_time[0]} reads the time, which needs stiff=True"
         )
-    is_stiff = _is_stiff(
+    is_stiff = is_stiff_for(
         coordinates(compiled.wiring).free, bool(net.wiring.readers_of_time) or stiff
     )
-    result, flags = _transient(_equation(compiled, is_stiff), times)
+    result, flags = _transient(equation_of(compiled, is_stiff), times)
     messages = failures.messages(net.wiring, is_steady=False, is_stiff=is_stiff)
     return replace(_reported(net, result, flags, messages, throw), times=times)
 
 
-def _checked(net: Net, throw: bool) -> CompiledNet:
+def checked(net: Net, throw: bool) -> CompiledNet:
     """The compiled net, unless the moments do not cover it."""
     wiring = net.wiring
     check_continuous(wiring, in_time=True)
@@ -131,7 +131,7 @@ def _checked(net: Net, throw: bool) -> CompiledNet:
     return compiled
 
 
-def _is_stiff(free: int, asked: bool | None) -> bool:
+def is_stiff_for(free: int, asked: bool | None) -> bool:
     is_stiff = free <= _MOST_FREE_IF_STIFF if asked is None or not free else bool(asked)
     if is_stiff and free > _MOST_FREE_EVER_STIFF:
         raise AnalysisError(
@@ -141,7 +141,7 @@ def _is_stiff(free: int, asked: bool | None) -> bool:
     return is_stiff
 
 
-def _equation(net: CompiledNet, is_stiff: bool) -> MomentEquation:
+def equation_of(net: CompiledNet, is_stiff: bool) -> MomentEquation:
     places = list(routing(net.wiring).places)
     is_marked = bool(places) and (is_traced(net.marking) or np.asarray(net.marking)[places].any())
     equation = MomentEquation(net, is_stiff, may_start_vanishing=bool(is_marked))
@@ -201,7 +201,7 @@ def _read(
     remembers: Any = True,
 ) -> tuple[MomentsResult, _Flags]:
     """`remembers` says whether the states depend on the path, so that its faults are theirs too."""
-    results = jax.vmap(lambda y, time: _result(ode.at_time(equation, time), y))(states, times)
+    results = jax.vmap(lambda y, time: result_at(ode.at_time(equation, time), y))(states, times)
     failed = failures.flags(equation, outcome, ~jnp.isfinite(results.measures).all(axis=0))
     is_spread = jax.vmap(equation.doubts)(states).any(axis=0)
     if outcome.doubts is not None:
@@ -210,7 +210,7 @@ def _read(
     return results, _Flags(failed, is_named)
 
 
-def _result(equation: MomentEquation, y: State) -> MomentsResult:
+def result_at(equation: MomentEquation, y: State) -> MomentsResult:
     net, (places, covariance) = equation.net, equation.unpack(y)
     # An overshoot below zero is within the solver's tolerance, and its derivative is still right.
     places = places._replace(mean=places.mean - jax.lax.stop_gradient(jnp.minimum(places.mean, 0)))

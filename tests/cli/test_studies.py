@@ -60,3 +60,19 @@ def test_wrong_options(run, command, message):
     result = run(command)
     assert result.code == 2
     assert message in result.err
+
+
+def test_calibrate_recognises_a_log_and_saves_the_fit(run):
+    Path("observed.csv").write_text("time,transition\n08:03,fail\n08:04,mend\n")
+    options = "--set n=1 --free failure,repair --start 08:00 --until 08:06 --unit minute"
+    fit = run(f"{CALIBRATE} {options} --save log.fit --json").json
+    assert fit["params"] == approx({"failure": 0.2, "repair": 1})
+    assert pj.fit.load("log.fit").log_likelihood == fit["log_likelihood"]
+    assert "--error does not go with --method events" in run(f"{CALIBRATE} {options} --error 1").err
+
+
+def test_calibrate_follows_a_path(run):
+    Path("observed.csv").write_text("time,I\n10,31\n20,180\n30,305\n40,214\n50,98\n60,45\n")
+    fit = run("calibrate sir observed.csv --free beta,gamma --method path --json").json
+    direct = pj.fit.path(pj.example("sir"), "observed.csv", ["beta", "gamma"])
+    assert (fit["params"], fit["stderr"]) == (direct.params, direct.stderr)

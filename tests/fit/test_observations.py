@@ -110,3 +110,17 @@ def test_decimal_marks(read, text, value):
 def test_refusals_name_the_row_and_cause(read, text, message):
     with pytest.raises(pj.ModelError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "run,time,P1\na,1,2\nb,3,0\na,2,1\n",
+        "name,replica,time,value\nP1,0,2,1\nP1,0,1,2\nP1,1,3,0\n",
+    ],
+)
+def test_runs_have_a_row_each(read, text):
+    observed = read(text)
+    assert_equal(observed, ({"P1": [[2, 1], [0, np.nan]]}, [[1, 2], [3, 3]], None))
+    with pytest.raises(pj.ModelError, match=r"several runs.*pj\.fit\.path"):
+        pj.fit.params(NET, observed, "T1")

@@ -12,6 +12,7 @@ from scipy.special import chdtrc
 
 from petrijax.engines import pose
 from petrijax.errors import AnalysisError, ModelError, listing, warn
+from petrijax.fit.data.autocorrelation import correlated_series
 from petrijax.fit.data.misfit import Misfit, Unknowns, checked_observations, relative_miss
 from petrijax.fit.data.observations import Observations, read_observations
 from petrijax.fit.data.uncertainty import Neighbourhood, examine
@@ -36,6 +37,9 @@ class Calibration(Tabular):
     loss so far at each step. `unidentified` holds the groups of parameters that the observations
     cannot tell apart; their standard errors are infinite. `error` is the largest of
     Σ|fitted − observed| / Σ|observed| over the places, the transitions and the measures.
+
+    After `pj.fit.path` or `pj.fit.events`, `log_likelihood` is the maximum found and `loss` is −2
+    times that. After least squares it is `None`.
     """
 
     params: dict[str, float]
@@ -49,6 +53,7 @@ class Calibration(Tabular):
     unidentified: tuple[tuple[str, ...], ...] = eqx.field(static=True)
     _doubts: tuple[str, ...] = eqx.field(static=True)
     error: float = np.nan
+    log_likelihood: float | None = None
 
     def notes(self) -> list[str]:
         """How good the fit is, and any doubts about it.
@@ -61,20 +66,23 @@ class Calibration(Tabular):
             >>> fit.notes()[1]
             'Error: under 0.01%'
         """
+        if self.log_likelihood is not None:
+            return [f"Log-likelihood: {self.log_likelihood:.2f}", *self._doubts]
         return [f"Loss: {self.loss:.4g}", f"Error: {percent(self.error)}", *self._doubts]
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers, ready for JSON. `pj.save` keeps the whole fit.
 
         Returns:
-            The `params`, `stderr`, `loss`, `error`, `unidentified`, `warnings` and `result`.
+            The `params`, `stderr`, `loss`, `error`, `unidentified`, `warnings` and `result`,
+            and any `log_likelihood`.
 
         Example:
             >>> fit = pj.fit.params(pj.example("redundancy", n=1), {"available": 0.9}, "repair")
             >>> round(fit.to_dict()["params"]["repair"], 6)
             0.000135
         """
-        return {
+        plain = {
             "params": dict(self.params),
             "stderr": dict(self.stderr),
             "loss": self.loss,
@@ -83,6 +91,9 @@ class Calibration(Tabular):
             "warnings": list(self._doubts),
             "result": self.result.to_dict(),
         }
+        if self.log_likelihood is not None:
+            plain["log_likelihood"] = self.log_likelihood
+        return plain
 
     def table(self) -> Table:
         errors = (None if np.isnan(error) else error for error in self.stderr.values())
@@ -107,7 +118,8 @@ def params(
     """Fit the `free` parameters to observed means and throughputs, by least squares.
 
     The search is local. It warns if it has not converged, or if the observations cannot tell
-    parameters apart.
+    parameters apart. It takes the observations' errors as independent, and warns if the residuals
+    are correlated in time, as those of a single run are: `pj.fit.path` is for such data.
 
     Args:
         net: a net, or a fit that stands in for one. A fit's ranges are the default bounds.
@@ -139,6 +151,11 @@ def params(
         raise ModelError(f"steps must be a whole number, and go with optimizer=; got {steps!r:.60}")
     model, net = net, check_model(net)
     values, own_times, own_errors = _unpacked(observed, net)
+    if np.ndim(own_times) > 1:
+        raise ModelError(
+            "the observations are of several runs; fit them with pj.fit.path (--method path), or "
+            "give their means"
+        )
     if times is not None and own_times is not None and not np.array_equal(times, own_times):
         raise ModelError("the observations have other times of their own; leave out times=")
     question = pose(model, engine, own_times if times is None else times, None, options)
@@ -156,7 +173,7 @@ def params(
     names, slopes = unknowns.names, unknowns.slopes(point)
     variance = 1 if data.errors else loss / near.freedom if near.freedom else np.nan
     covariance = variance * near.unit_covariance + near.sampling_covariance
-    doubts = list(_doubts(unknowns, near, np.sqrt(np.diag(covariance))))
+    doubts = list(doubts_about(unknowns, near, np.sqrt(np.diag(covariance))))
     found = relative_miss(net, result, data)
     advice = "Free more parameters, or change the net."
     if (
@@ -176,7 +193,14 @@ def params(
             doubts[-1] = found.warning(f"{doubts[-1]} The fitted net is", "").rstrip()
         else:
             doubts.append(found.warning("The fitted net is", advice))
-    for doubt in doubts:
+    if series := correlated_series(misfit, point, result):
+        doubts.append(
+            f"The residuals of {listing([repr(name) for name in series])} are correlated in time, "
+            "so the standard errors are too small. If the observations follow one run, or a few, "
+            "fit them with pj.fit.path (--method path)."
+        )
+    # An engine's means are correlated too, but they are no run to be filtered.
+    for doubt in doubts[:-1] if series and isinstance(observed, Result) else doubts:
         warn(doubt)
     if np.isnan(variance):
         doubts.append("Standard errors need the observations' errors, or more observations.")
@@ -230,7 +254,7 @@ def _search(
     return point, near, descent.history
 
 
-def _doubts(unknowns: Unknowns, near: Neighbourhood, spread: Point) -> Iterator[str]:
+def doubts_about(unknowns: Unknowns, near: Neighbourhood, spread: Point) -> Iterator[str]:
     """What the user must know before trusting the fit. `spread` holds the coordinates' errors."""
 
     def named(chosen: Any) -> str:

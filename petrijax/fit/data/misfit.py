@@ -1,6 +1,6 @@
 """A net's distance from observations, as a function of its free parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -23,15 +23,22 @@ _SMALLEST_ERROR = 1e-9  # as a share of the value; below it, rounding would outw
 class Unknowns:
     """The free parameters, in coordinates that are 0 at the start and in which 1 is a fair step.
 
-    A parameter that must stay positive is its start times exp(x). Any other moves linearly.
+    A parameter that must stay positive is its start times exp(x). Any other moves linearly. Those
+    named as `smooth` may be free although they set tokens.
     """
 
     def __init__(
-        self, net: Net, free: Any, bounds: Mapping[str, Any] | None, defaults: Mapping[str, Any]
+        self,
+        net: Net,
+        free: Any,
+        bounds: Mapping[str, Any] | None,
+        defaults: Mapping[str, Any],
+        smooth: Collection[str] = (),
     ) -> None:
         values = current_values(net, free)
         self.names = tuple(values)
-        for name in [name for name in values if name in stepwise(net)]:
+        jumpy = stepwise(net) - set(smooth)
+        for name in [name for name in values if name in jumpy]:
             raise ModelError(
                 f"{name!r} sets tokens, arc weights, servers or a condition, so results move with "
                 "it in jumps and no gradient can fit it; compare its values with a sweep"
@@ -42,10 +49,11 @@ class Unknowns:
             raise ModelError("each starting value must be one finite number")
         if not isinstance(bounds or {}, Mapping):
             raise ModelError(f'bounds must be like {{"repair": (0.01, 1)}}, got {bounds!r:.60}')
-        given = {**defaults, **(_by_name(bounds, self.names, "free parameter") if bounds else {})}
+        given = {**defaults, **(by_name(bounds, self.names, "free parameter") if bounds else {})}
         in_rates = {*net.transitions, *(n for ns in rate_parameters(net).values() for n in ns)}
+        unsigned = {*in_rates, *smooth}
         limits = [
-            _limits(name, given.get(name), is_signed=x < 0 or (x == 0 and name not in in_rates))
+            _limits(name, given.get(name), is_signed=x < 0 or (x == 0 and name not in unsigned))
             for name, x in zip(self.names, start, strict=True)
         ]
         self.lowest, self.highest = np.transpose(limits)
@@ -90,7 +98,7 @@ def _limits(name: str, given: Any, is_signed: bool) -> tuple[float, float]:
     )
 
 
-def _by_name(given: Any, known: tuple[str, ...], what: str) -> dict[str, Any]:
+def by_name(given: Any, known: tuple[str, ...], what: str) -> dict[str, Any]:
     written = list(given.keys())
     return dict(zip(checked_names(written, known, what), (given[n] for n in written), strict=True))
 
@@ -101,7 +109,7 @@ def checked_observations(net: Net, question: Question, observed: Any, errors: An
         raise ModelError(f'observed must be like {{"P1": 0.5}}, got {observed!r:.60}')
     shape = () if question.times is None else question.times.shape
     values, known = {}, question.quantities(net)
-    for name, value in _by_name(observed, known, "observed quantity").items():
+    for name, value in by_name(observed, known, "observed quantity").items():
         array = float_array(value, f"the observations of {name!r}")
         if array.shape != shape and not (array.size == np.prod(shape) == 1):
             wanted = f"one for each of {shape[0]} times" if shape else "one, or give their times"
@@ -112,7 +120,7 @@ def checked_observations(net: Net, question: Question, observed: Any, errors: An
     if errors is None:
         return Observations(values, question.times)
     has_names = hasattr(errors, "keys")
-    given = _by_name(errors, known, "quantity") if has_names else dict.fromkeys(values, errors)
+    given = by_name(errors, known, "quantity") if has_names else dict.fromkeys(values, errors)
     checked = {}
     for name, value in values.items():
         error = float_array(given.get(name, np.nan), f"the errors of {name!r}")
@@ -156,7 +164,7 @@ class Misfit:
         self.goal = table[self.present]
         largest = np.nanmax(np.abs(table), axis=1)
         self.sizes = np.where(largest > 0, largest, largest.max() or 1)[self.present[0]]
-        self.errors = np.ones(len(self.goal))
+        self.errors, self.has_errors = np.ones(len(self.goal)), observed.errors is not None
         if observed.errors is not None:
             errors = np.array([np.ravel(observed.errors[name]) for name in self.names])
             errors = errors[self.present]

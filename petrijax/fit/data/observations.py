@@ -5,39 +5,42 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from petrijax.errors import ModelError, listing, located, suggest
+from petrijax.errors import ModelError, is_traced, listing, located, suggest
 from petrijax.fit.data.sheets import Row, Sheet, is_missing, is_number, split_sheet
 from petrijax.model import Net
 from petrijax.support.textfiles import FilePath, read_text
 
-_HEADINGS = {
+HEADINGS = {
     "name": ("name", "quantity", "variable", "place", "transition", "measure", "species"),
     "value": ("value", "mean", "observed", "observation", "measurement", "measured"),
     "error": ("stderr", "error", "se", "sem", "sigma", "sd", "standard error", "uncertainty"),
     "time": ("time", "t", "times"),
+    "run": ("run", "run id", "replica", "replicate"),
     "spread": ("std",),
     "kind": ("kind",),
     "remark": ("unit", "units", "note", "notes", "comment", "comments", "remark", "remarks"),
 }
-_ROLES = {word: role for role, words in _HEADINGS.items() for word in words}
-_ERROR_OF = re.compile(rf"(.+?)[ _]+(?:{'|'.join(_HEADINGS['error'])})", re.IGNORECASE)
+_ROLES = {word: role for role, words in HEADINGS.items() for word in words}
+_ERROR_OF = re.compile(rf"(.+?)[ _]+(?:{'|'.join(HEADINGS['error'])})", re.IGNORECASE)
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 
 
 class Observations(NamedTuple):
     """A value for each name, or one for each of `times` with NaN where there is none.
 
-    `errors`, if known, are the standard errors of the values, in the same form.
+    `errors`, if known, are the standard errors of the values, in the same form. Several runs
+    have a row each, in the values and in `times`.
     """
 
     values: Mapping[str, Float[np.ndarray, "*times"]]
-    times: Float[np.ndarray, " times"] | None = None
+    times: Float[np.ndarray, "*runs times"] | None = None
     errors: Mapping[str, Float[np.ndarray, "*times"]] | None = None
 
 
@@ -47,20 +50,22 @@ class _Entry(NamedTuple):
     time: float | None
     value: float
     error: float
+    run: str | None
 
 
 def read_observations(path: FilePath, net: Net) -> Observations:
     """Read a CSV file of observations of `net`.
 
     It has either the columns `name` and `value`, with `time` and `stderr` if wanted; or a column
-    for each quantity, with `time` and columns such as `P1 stderr` if wanted.
+    for each quantity, with `time` and columns such as `P1 stderr` if wanted. A column `run`
+    tells several runs apart.
 
     Args:
         path: the file, as a program or a spreadsheet saved it.
         net: the net whose names the file uses.
 
     Returns:
-        The values, times and errors, for `pj.fit.params`.
+        The values, times and errors, for `pj.fit.params` or `pj.fit.path`.
 
     Example:
         >>> import pathlib
@@ -69,20 +74,49 @@ def read_observations(path: FilePath, net: Net) -> Observations:
         [2.9, 2.7]
     """
     with located(os.fspath(path)):
-        names = _Names(net)
+        names = Spellings(name for group in net.names for name in group)
         sheet = split_sheet(read_text(path), names.is_heading)
         if not sheet.rows:
             raise ModelError("the file holds no observations below its header")
         is_long = sheet.header is None or _is_long(sheet)
         entries = _long(sheet, names) if is_long else _wide(sheet, names)
-        return _gathered([entry for entry in entries if not math.isnan(entry.value)])
+        runs: dict[str | None, list[_Entry]] = {}
+        for entry in entries:
+            if not math.isnan(entry.value):
+                runs.setdefault(entry.run, []).append(entry)
+        if not runs:
+            raise ModelError("the file holds no observations: every value is empty")
+        each = [_gathered(entries) for entries in runs.values()]
+        return stacked(each) if len(each) > 1 else each[0]
 
 
-class _Names:
-    """The net's quantities, found however a heading spells them."""
+def stacked(runs: Sequence[Observations]) -> Observations:
+    """Runs as the rows of one set of observations. A short one ends with gaps at its last time."""
+    if any(run.times is None for run in runs):
+        raise ModelError("observations of several runs need their times")
+    if len({run.errors is None for run in runs}) > 1:
+        raise ModelError("some runs have errors and some have none; give them for all or none")
+    xp: Any = jnp if is_traced([tuple(run) for run in runs]) else np
+    longest = max(np.size(run.times) for run in runs)  # type: ignore[arg-type]
+    names = dict.fromkeys(name for run in runs for name in run.values)
 
-    def __init__(self, net: Net) -> None:
-        self.known = dict.fromkeys(name for group in net.names for name in group)
+    def table(rows: Iterable[Any], **padding: Any) -> Any:
+        return xp.stack([xp.pad(xp.asarray(r), (0, longest - len(r)), **padding) for r in rows])
+
+    def by_name(parts: list[Any]) -> dict[str, Any]:
+        rows = {name: [part.get(name, [np.nan]) for part in parts] for name in names}
+        return {name: table(rows[name], constant_values=np.nan) for name in names}
+
+    errors = None if runs[0].errors is None else by_name([run.errors for run in runs])
+    times = table((run.times for run in runs), mode="edge")
+    return Observations(by_name([run.values for run in runs]), times, errors)
+
+
+class Spellings:
+    """A net's names, found however a cell spells them."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self.known = dict.fromkeys(names)
         self.by_folding: dict[str, list[str]] = {}
         for name in self.known:
             self.by_folding.setdefault(_folded(name), []).append(name)
@@ -111,7 +145,12 @@ def _folded(text: str) -> str:
 
 
 def _role(heading: str) -> str | None:
-    return _ROLES.get(_folded(_UNIT.sub("", heading).replace("_", " ")))
+    return _ROLES.get(plain_heading(heading))
+
+
+def plain_heading(heading: str) -> str:
+    """In lower case, and without a unit in brackets."""
+    return _folded(_UNIT.sub("", heading).replace("_", " "))
 
 
 def _is_long(sheet: Sheet) -> bool:
@@ -123,7 +162,7 @@ def _is_long(sheet: Sheet) -> bool:
     )
 
 
-def _long(sheet: Sheet, names: _Names) -> list[_Entry]:
+def _long(sheet: Sheet, names: Spellings) -> list[_Entry]:
     columns = _long_columns(sheet.header) if sheet.header else {"name": 0, "value": 1}
     entries = []
     for row in sheet.rows:
@@ -133,7 +172,8 @@ def _long(sheet: Sheet, names: _Names) -> list[_Entry]:
                     "it has more than a name and a value; add a header: name, value, ..."
                 )
             name = names.find(row[columns["name"]], "name")
-            entries.append(_entry(sheet, row, name, *map(columns.get, ("time", "value", "error"))))
+            numbers = map(columns.get, ("time", "value", "error"))
+            entries.append(_entry(sheet, row, name, columns.get("run"), *numbers))
     return entries
 
 
@@ -156,9 +196,9 @@ def _long_columns(header: Row) -> dict[str, int]:
     return columns
 
 
-def _wide(sheet: Sheet, names: _Names) -> list[_Entry]:
+def _wide(sheet: Sheet, names: Spellings) -> list[_Entry]:
     assert sheet.header is not None
-    time, values, errors = None, dict[str, int](), dict[str, int]()
+    time, run, values, errors = None, None, dict[str, int](), dict[str, int]()
     with located(f"row {sheet.header.line}"):
         for index, heading in enumerate(sheet.header.cells):
             is_name = heading in names.known and heading not in sheet.header.cells[index + 1 :]
@@ -167,6 +207,8 @@ def _wide(sheet: Sheet, names: _Names) -> list[_Entry]:
                     name = names.matches(heading)[0]
                     raise ModelError(f"{heading!r} could be the time or {name!r}; write which")
                 time = index
+            elif _role(heading) == "run" and run is None and not names.matches(heading):
+                run = index
             elif heading and (names.matches(heading) or _role(heading) != "remark"):
                 error_of = None if names.matches(heading) else _ERROR_OF.fullmatch(heading)
                 name = names.find(error_of[1] if error_of else heading, "column")
@@ -177,29 +219,32 @@ def _wide(sheet: Sheet, names: _Names) -> list[_Entry]:
     entries = []
     for row in sheet.rows:
         with located(f"row {row.line}"):
-            entries += [_entry(sheet, row, n, time, i, errors.get(n)) for n, i in values.items()]
+            entries += [
+                _entry(sheet, row, n, run, time, i, errors.get(n)) for n, i in values.items()
+            ]
     return entries
 
 
-def _entry(sheet: Sheet, row: Row, name: str, *columns: Any) -> _Entry:
-    """One observation, from the columns of its time, value and error."""
+def _entry(sheet: Sheet, row: Row, name: str, run: int | None, *columns: Any) -> _Entry:
+    """One observation, from the columns of its run, time, value and error."""
     time, value, error = (None if i is None else sheet.number(row[i]) for i in columns)
     assert value is not None
     if time is not None and not time >= 0 and not math.isnan(value):
         raise ModelError("the time is missing or negative")
     if error is not None and error < 0:
         raise ModelError(f"the error of {name!r} is negative")
-    return _Entry(row.line, name, time, value, math.nan if error is None else error)
+    label = None if run is None else row[run]
+    if label == "" and not math.isnan(value):
+        raise ModelError("the run is missing")
+    return _Entry(row.line, name, time, value, math.nan if error is None else error, label)
 
 
 def _gathered(entries: list[_Entry]) -> Observations:
     """Entries by name and time. A time comes again for each repeated measurement."""
-    if not entries:
-        raise ModelError("the file holds no observations: every value is empty")
     has_errors = not all(math.isnan(entry.error) for entry in entries)
     counts: Counter[tuple[str, float | None]] = Counter()
     slots = []
-    for line, name, time, _, error in entries:
+    for line, name, time, _, error, _ in entries:
         if has_errors and math.isnan(error):
             raise ModelError(f"row {line}: {name!r} has no error; give one for all values or none")
         if time is None and counts[name, time]:

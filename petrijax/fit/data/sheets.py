@@ -1,21 +1,22 @@
 """Tables of numbers in CSV, as spreadsheets and people write them."""
 
 import csv
-import io
 import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from petrijax.errors import ModelError
 
-_DELIMITERS = "\t;,|"
-_ROWS_SEARCHED = 100  # for the header
+DELIMITERS = "\t;,|"
+ROWS_SEARCHED = 100  # for the header
 _MISSING = ("", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none")
 _GROUPING = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
 _NUMBER = re.compile(r"[+-]?(?=[.,]?\d)[\d.,]+(?:[eE][+-]?\d+)?%?")
+_PLAIN = re.compile(r"\d{1,30}(?:([.,])(?!\d{3}$)\d+)?")  # with no mark that could group thousands
+_LINE = re.compile(r".*\n|.+")
 
 
 @dataclass(frozen=True)
@@ -33,18 +34,12 @@ class Row:
         return not self.is_comment and any(map(is_number, self.cells))
 
 
-class Sheet:
-    """The rows below a header, if there is one, and the way that they write numbers."""
+class Notation:
+    """The way that some cells write numbers."""
 
-    def __init__(self, header: Row | None, rows: list[Row], delimiter: str) -> None:
-        self.header, self.rows = header, rows
-        for row in rows if header else ():
-            for column, cell in enumerate(row.cells):
-                if cell and not header[column]:  # type: ignore[index]
-                    advice = "; with decimal commas, separate by semicolons" * (delimiter == ",")
-                    raise ModelError(f"row {row.line}: {cell!r:.60} is under no heading{advice}")
+    def __init__(self, cells: Iterable[str], delimiter: str) -> None:
         # A cell such as 1,234 follows the cells that can be read in only one way.
-        readings = [_readings(cell) for row in rows for cell in row.cells]
+        readings = map(_readings, cells)
         shown = {mark for each in readings if len(each) == 1 for mark in each}
         self.marks = shown or {"," if delimiter == ";" else "."}
         self.is_evident = bool(shown)
@@ -65,18 +60,37 @@ class Sheet:
         raise ModelError(f"{cell!r} could be {low:g} or {high:g}; write {cell}0 or {high:g}")
 
 
+class Sheet(Notation):
+    """The rows below a header, if there is one."""
+
+    def __init__(self, header: Row | None, rows: list[Row], delimiter: str) -> None:
+        self.header, self.rows = header, rows
+        if header:
+            for row in rows:
+                check_headed(row, header, delimiter)
+        super().__init__((cell for row in rows for cell in row.cells), delimiter)
+
+
+def check_headed(row: Row, header: Row, delimiter: str, first: int = 0) -> None:
+    """Refuse a cell that is under no heading, from the column `first` on."""
+    for column, cell in enumerate(row.cells[first:], first):
+        if cell and not header[column]:
+            advice = "; with decimal commas, separate by semicolons" * (delimiter == ",")
+            raise ModelError(f"row {row.line}: {cell!r:.60} is under no heading{advice}")
+
+
 def split_sheet(text: str, is_heading: Callable[[str], bool]) -> Sheet:
     """Find the delimiter under which most headings are known, and skip any title above them."""
     text = unicodedata.normalize("NFC", text)
-    tops = {d: list(itertools.islice(_rows(text, d), _ROWS_SEARCHED)) for d in _DELIMITERS}
-    starts = {d: start for d in _DELIMITERS if (start := _start(tops[d], is_heading))}
+    tops = {d: list(itertools.islice(rows_of(text, d), ROWS_SEARCHED)) for d in DELIMITERS}
+    starts = {d: start for d in DELIMITERS if (start := _start(tops[d], is_heading))}
     if not starts:
         raise ModelError(
             "the file holds no table of numbers, such as the rows name,value and P1,0.5"
         )
     delimiter = max(starts, key=lambda each: starts[each][0])
     _, index, has_header = starts[delimiter]
-    rows = list(_rows(text, delimiter))[index:]
+    rows = list(rows_of(text, delimiter))[index:]
     body = [row for row in rows[has_header:] if not row.is_comment]
     return Sheet(rows[0] if has_header else None, body, delimiter)
 
@@ -108,22 +122,27 @@ def _start(
     return None
 
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+def rows_of(text: str, delimiter: str) -> Iterator[Row]:
+    lines = (found[0] for found in _LINE.finditer(text))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for written in reader:
             cells = [cell.strip().strip("\ufeff\u200b\x1a").strip() for cell in written]
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
-                first, marks = re.subn(r"^#+(?:\s+|$)", "", cells[0])
-                yield Row(reader.line_num, [first, *cells[1:]], is_comment=bool(marks))
+                marks = 0
+                if cells[0].startswith("#"):
+                    cells[0], marks = re.subn(r"^#+(?:\s+|$)", "", cells[0])
+                yield Row(reader.line_num, cells, is_comment=bool(marks))
     except csv.Error as error:
         raise ModelError(f"row {reader.line_num}: {error}; is a quote left open?") from None
 
 
 def _readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that makes sense of it."""
+    if plain := _PLAIN.fullmatch(cell):
+        return dict.fromkeys(plain[1] or ".,", float(cell.replace(",", ".")))
     text = _GROUPING.sub("", cell.replace("−", "-")).replace(" %", "%")
     if not _NUMBER.fullmatch(text):
         return {}

@@ -46,7 +46,7 @@ def examine(misfit: Misfit, point: Point) -> Neighbourhood:
     if not np.isfinite(residuals).all():
         raise AnalysisError("the engine fails near the best fit; give bounds, or other starts")
     jacobian = jacobians.mean(axis=0)
-    seen = _seen_directions(jacobians * (misfit.errors / misfit.sizes)[:, None])
+    seen = seen_directions(jacobians * (misfit.errors / misfit.sizes)[:, None])
     inverse = seen @ np.linalg.pinv(jacobian @ seen)
 
     unknowns, downhill = misfit.unknowns, -residuals.mean(axis=0) @ jacobian
@@ -64,7 +64,7 @@ def examine(misfit: Misfit, point: Point) -> Neighbourhood:
     )
 
 
-def _seen_directions(
+def seen_directions(
     elasticities: Float[np.ndarray, "repeats observed unknowns"],
 ) -> Float[np.ndarray, "unknowns seen"]:
     """An orthonormal basis of the changes that move the observations by more than noise."""

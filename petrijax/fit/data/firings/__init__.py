@@ -1,0 +1,1 @@
+"""Logs of firings: reading them, replaying them on a net, and their likelihood."""
