@@ -117,7 +117,7 @@ def filter_runs(net: CompiledNet, names: tuple[str, ...], is_stiff: bool, runs: 
             status=end.status,
             time=row.times,
             culprit=end.culprit,
-            doubts=now.doubts | (is_spread & ~equation.doubts(now.state)),
+            doubts=now.doubts | (is_spread & ~equation.doubts(now.state)),  # type: ignore[operator]
         )
         after = jax.tree.map(lambda new, old: jnp.where(is_sound, new, old), after, now)
         return after, (*terms, y)
@@ -126,7 +126,7 @@ def filter_runs(net: CompiledNet, names: tuple[str, ...], is_stiff: bool, runs: 
         end, rows = jax.lax.scan(step, ode.Outcome.at(equation.start)._replace(doubts=never), run)
         is_lost = ~jnp.isfinite(rows[0]).all(axis=0)
         is_undefined = is_lost @ (np.array(names)[:, None] == np.array([*measures], str))
-        return Filtered(*rows, failures.flags(equation, end, is_undefined), end.doubts)
+        return Filtered._make((*rows, failures.flags(equation, end, is_undefined), end.doubts))
 
     each = jax.vmap(follow)(runs)
     return each._replace(failed=each.failed.any(axis=0), is_too_spread=each.is_too_spread.any(0))
@@ -169,7 +169,7 @@ def _update(
         is_certain = ~is_gap & (variance <= negligible * unit**2)
         joint = jnp.where(is_gap | is_certain, 0, quantity.covariance_with_free(covariance))
         gain = joint / jnp.where(is_gap | is_certain, 1, variance)
-        variance = jnp.where(error > 0, variance, jnp.maximum(variance, _LEAST_VARIANCE * unit**2))
+        variance = jnp.where(error > 0, variance, _at_least(variance, _LEAST_VARIANCE * unit**2))
         terms = innovation, jnp.where(is_gap, _LEAST_VARIANCE, variance), is_certain
         return (shift + gain * innovation, covariance - jnp.outer(gain, joint)), terms
 
@@ -177,6 +177,13 @@ def _update(
     (shift, covariance), terms = jax.lax.scan(condition, (jnp.zeros(len(prior)), prior), seen)
     mean = _not_negative(places, shift, covariance, negligible)
     return jnp.concatenate([mean, covariance[np.triu_indices(len(prior))]]), terms
+
+
+def _at_least(variance: Array, floor: Array) -> Array:
+    """The maximum with its corner rounded, since a search would come to rest on a corner."""
+    width = floor / 4
+    nearness = jnp.maximum(width - jnp.abs(variance - floor), 0)
+    return jnp.maximum(variance, floor) + nearness**2 / (4 * width)
 
 
 def _least_change(changes: Float[Array, " transitions"]) -> Float[Array, ""]:

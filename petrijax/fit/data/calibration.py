@@ -151,7 +151,7 @@ def params(
         raise ModelError(f"steps must be a whole number, and go with optimizer=; got {steps!r:.60}")
     model, net = net, check_model(net)
     values, own_times, own_errors = _unpacked(observed, net)
-    if np.ndim(own_times) > 1:
+    if own_times is not None and np.ndim(own_times) > 1:
         raise ModelError(
             "the observations are of several runs; fit them with pj.fit.path (--method path), or "
             "give their means"

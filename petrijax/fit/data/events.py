@@ -142,9 +142,8 @@ def _check_delays(net: Net, unknowns: Unknowns, origin: Point) -> None:
             with contextlib.suppress(ModelError):
                 moved = {name: values[name] + _STEP * (abs(values[name]) or 1)}
                 nets = with_values(net, values), with_values(net, values | moved)
-                if is_smooth and np.array_equal(
-                    *(n.compile().delays[number].support for n in nets)
-                ):
+                before, after = (each.compile().delays[number].support for each in nets)
+                if is_smooth and before == after:
                     continue
             raise ModelError(
                 f"{name!r} sets a fixed time or a limit in the delay of transition "

@@ -231,7 +231,7 @@ def _gradient(setting: _Setting, varied: Any, fixed: Any) -> tuple[Array, tuple[
 
 @partial(jit_with_options, static_argnums=(0, 1))
 def _linearised(
-    setting: _Setting, free: tuple[str, ...], net: Net, values: Array, runs: Runs
+    setting: _Setting, free: tuple[str, ...], net: Net, values: Any, runs: Runs
 ) -> tuple[tuple[Array, Array], tuple[Filtered, CompiledNet]]:
     """The derivatives of the innovations and their variances by the free values."""
 

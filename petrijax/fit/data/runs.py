@@ -30,7 +30,7 @@ def checked_runs(net: Net, observed: Any, times: Any, errors: Any) -> Observatio
     times = float_array(times, "times")
     times = check_times(times.ravel()).reshape(times.shape or -1)
     known = tuple(name for group in net.names for name in group)
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, value in by_name(values, known, "observed quantity").items():
         check_observable(net.wiring, name)
         array = arrays[name] = float_array(value, f"the observations of {name!r}")

@@ -22,11 +22,11 @@ class Clocks(NamedTuple):
     edges: Float[np.ndarray, " bins+1"]  # of age
     at_risk: Float[np.ndarray, " bins"]  # how many clocks ran through each bin
 
-    def __call__(self, net: CompiledNet) -> tuple[float, Float[np.ndarray, " bins"]]:
+    def evaluate(self, net: CompiledNet) -> tuple[float, Float[np.ndarray, " bins"]]:
         """A clock counts by its density where it fired, and by its survival where it was cut."""
         delay = net.delays[net.wiring.delayed.index(self.position)]
-        value = delay.log_density(self.ages[self.has_fired]).sum()  # type: ignore[arg-type]
-        value += delay.log_survival(self.ages[~self.has_fired]).sum()  # type: ignore[arg-type]
+        value = delay.log_density(self.ages[self.has_fired]).sum()
+        value += delay.log_survival(self.ages[~self.has_fired]).sum()
         hazards = -np.diff(delay.log_survival(self.edges))  # type: ignore[arg-type]
         return float(value), self.at_risk * np.nan_to_num(hazards, posinf=0)
 

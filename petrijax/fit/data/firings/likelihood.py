@@ -50,7 +50,7 @@ class _Rates(NamedTuple):
     exposures: Float[np.ndarray, " positions"]
     constant: float
 
-    def __call__(self, net: CompiledNet) -> Evaluated:
+    def evaluate(self, net: CompiledNet) -> Evaluated:
         rates = np.asarray(net.rates)[self.positions]
         expected = rates * self.exposures
         return self.constant + np.sum(xlogy(self.counts, rates) - expected), expected
@@ -61,7 +61,7 @@ class _Hazard(NamedTuple):
     firings: Points
     waits: Points
 
-    def __call__(self, net: CompiledNet) -> Evaluated:
+    def evaluate(self, net: CompiledNet) -> Evaluated:
         expected = self.waits.weights * self.waits.state(net).rate(self.rule)
         logs = self.firings.weights * np.log(self.firings.state(net).rate(self.rule))
         return logs.sum() - expected.sum() if (expected >= 0).all() else -np.inf, expected
@@ -72,7 +72,7 @@ class _Choices(NamedTuple):
 
     chosen: Points
 
-    def __call__(self, net: CompiledNet) -> Evaluated:
+    def evaluate(self, net: CompiledNet) -> Evaluated:
         weights = np.asarray(self.chosen.state(net).weights())[list(net.wiring.immediate)]
         chances, counts = weights / weights.sum(axis=0), self.chosen.weights
         value = xlogy(counts, chances).sum() if (weights >= 0).all() else -np.inf
@@ -89,7 +89,7 @@ def likelihood_of(net: Net, log: Log, free: Collection[str]) -> Likelihood:
     ]
     timed = [rule for rule in wiring.rules if rule.kind in ("rate", "hazard")]
     is_plain = {rule.position: set(names_in(rule.law)).isdisjoint(free) for rule in timed}
-    unit = replace(compiled, rates=np.ones(len(wiring.rules)))
+    unit = replace(compiled, rates=np.ones(len(wiring.rules)))  # type: ignore[arg-type]
     # Without a start, the first firing only tells when the observation began.
     is_counted = (log.fired != END) & (log.knows_start | ~log.is_first)
     exposures, constant, token_time = np.zeros(len(wiring.rules)), 0.0, np.zeros(len(net.places))
@@ -125,12 +125,14 @@ def likelihood_of(net: Net, log: Log, free: Collection[str]) -> Likelihood:
 
     counts = np.bincount(log.fired[is_counted], minlength=len(wiring.rules)).astype(float)
     plain = [index for index in is_plain if is_plain[index]]
-    terms = [Term(_Rates(plain, counts[plain], exposures[plain], constant), plain, free)]
+    terms = [Term(_Rates(plain, counts[plain], exposures[plain], constant).evaluate, plain, free)]
     for rule in (rule for rule in timed if not is_plain[rule.position]):
         hazard = _Hazard(rule, *map(joined, zip(*parts.pop(rule.position), strict=True)))
-        terms.append(Term(hazard, [rule.position], reads[rule.position]))
+        terms.append(Term(hazard.evaluate, [rule.position], reads[rule.position]))
     if wiring.immediate:
-        terms.append(Term(_Choices(joined(parts["choices"])), list(wiring.immediate), free))
+        terms.append(
+            Term(_Choices(joined(parts["choices"])).evaluate, list(wiring.immediate), free)
+        )
     for index in wiring.delayed:
         terms += _delay(compiled, log, index, np.concatenate(parts[index]), reads[index])
     duration = float(np.sum(log.times - log.begins))
@@ -157,4 +159,4 @@ def _delay(net: CompiledNet, log: Log, index: int, running: Any, reads: set[str]
         return []
     clocks = clocks_of(rule, log, running > 0)
     check_ages(net, clocks, log.resolution, is_fitted=bool(reads))
-    return [Term(clocks, [index], reads)] if reads else []
+    return [Term(clocks.evaluate, [index], reads)] if reads else []

@@ -59,10 +59,11 @@ def read_log(log: Any, net: Net, start: Any, until: Any, unit: str | None) -> Lo
         raise ModelError(f"row {columns.lines[runs == labels.index('')][0]}: the run is missing")
     # A run in which nothing fired is known only by its end.
     labels = list(dict.fromkeys([*labels, *map(str, until if isinstance(until, Mapping) else ())]))
-    bounds = [_by_run(each, labels or ["1"], n) for each, n in [(start, "start"), (until, "until")]]
+    labels = labels or ["1"]
+    starts, ends = _by_run(start, labels, "start"), _by_run(until, labels, "until")
     texts = columns.times if isinstance(columns.times, list) else []
     if texts and not is_number(texts[0]) and is_timestamp(texts[0]):
-        clock = _from_timestamps(columns, *bounds, unit=_unit(unit or "second"))
+        clock = _from_timestamps(columns, starts, ends, _unit(unit or "second"))
         if unit is None:
             doubts.append(
                 "The timestamps are read in seconds, so rates are per second. Give the net's unit "
@@ -73,13 +74,17 @@ def read_log(log: Any, net: Net, start: Any, until: Any, unit: str | None) -> Lo
             raise ModelError(f"{owner} reads the time; give the timestamp of time 0 as start")
     else:
         if unit is not None:
-            raise ModelError("unit is for timestamps; numbers are in the net's own unit of time")
-        clock = _from_numbers(columns, *bounds)
-        is_long = start is None and len(fired) > _SPANS
+            raise ModelError(
+                "unit is for timestamps, and numbers are in the net's own unit of time; if they "
+                "are a spreadsheet's day numbers, format them as dates and save again"
+            )
+        clock = _from_numbers(columns, starts, ends)
+        is_long = start is None and len(fired) > 2
         if is_long and (first := clock.times.min()) > max(_LATE, _SPANS * np.ptp(clock.times)):
             doubts.append(
                 f"The net is taken to wait from time 0 until {first:.10g} for its first firing. "
-                "If it started later, say when with start= (--start)."
+                "If it started later, as where the times are a spreadsheet's day numbers, say when "
+                "with start= (--start)."
             )
     order, disorder = _order(clock, columns)
     rows = (each[order] for each in (runs, clock.times, fired, columns.lines))
@@ -127,12 +132,12 @@ def _number(value: Any, what: str, default: float) -> float:
 
 
 def _from_numbers(columns: Columns, starts: list[Any], ends: list[Any]) -> _Clock:
-    times = columns.times
+    times: Any = columns.times
     if isinstance(times, list):
-        notation, cells, times = Notation(times, columns.delimiter), times, np.empty(len(times))  # type: ignore[assignment]
+        notation, cells, times = Notation(times, columns.delimiter), times, np.empty(len(times))
         try:
             for index, cell in enumerate(cells):
-                times[index] = notation.number(cell)  # type: ignore[index]
+                times[index] = notation.number(cell)
         except ModelError as error:
             raise ModelError(f"row {columns.lines[index]}: {error}") from None
     times = np.asarray(times, float)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ def replay(net: CompiledNet, log: Log) -> Iterator[Stretch]:
         yield stretch
 
 
-def _stretch(net: CompiledNet, log: Log, rows: slice, markings: Array, times: Array) -> Stretch:
+def _stretch(net: CompiledNet, log: Log, rows: slice, markings: Any, times: Any) -> Stretch:
     state = replace(net, time=times).at(markings)
     return Stretch(rows, state, state.vanishing(), state.intensities())  # type: ignore[arg-type]
 
@@ -65,7 +65,7 @@ def _is_wrong(stretch: Stretch, log: Log) -> Bool[np.ndarray, " rows"]:
         rule, state = wiring.rules[index], stretch.state
         is_free = state.enabled(rule) & ~stretch.is_vanishing & ~state.has_invalid_arc(rule)
         is_allowed |= (fired == index) & is_free
-    return ~is_allowed & (fired != END) | invalid(stretch.intensities).any(axis=0)  # type: ignore[arg-type,return-value]
+    return ~is_allowed & (fired != END) | invalid(stretch.intensities).any(axis=0)  # type: ignore[arg-type]
 
 
 def _markings(

@@ -95,7 +95,9 @@ def _days(text: str) -> dict[str, int]:
         named = [n for n, name in enumerate(_MONTHS.split(), 1) if name.startswith(month)]
         century = 0 if len(year) > 2 else 1900 if year >= "69" else 2000  # as POSIX has it
         try:
-            days[order] = date(century + int(year), int(*named or [month]), int(day)).toordinal()
+            days[order] = date(
+                century + int(year), named[0] if named else int(month), int(day)
+            ).toordinal()
         except ValueError:
             continue
     # A date that can be written in one order only stands beside any other.
