@@ -15,14 +15,14 @@ UNIT = pj.example("redundancy", n=1, failure=1, repair=1)
 BOTH = ["failure", "repair"]
 LOG = [(3, "fail"), (4, "mend"), (9, "fail"), (12, "mend")]
 SHOP = pj.loads("""
-parameters = { share = 0.3, come = 2.0, mu = 1.5, half = 2.0, top = 1.0 }
+parameters = { share = 0.3, come = 2.0, mu = 1.5, top = 1.0 }
 places = { Door = 0, Queue = 0, Bin = 0 }
 [transitions]
 arrive = { arcs = "-> Door", rate = "come" }
 join = { arcs = "Door -> Queue", weight = "1 - share" }
 skip = { arcs = "Door -> Bin", weight = "share" }
 serve = { arcs = "Queue ->", rate = "mu", servers = 2 }
-sort = { arcs = "Bin ->", hazard = "top*Bin/(half + Bin)" }
+sort = { arcs = "Bin ->", hazard = "top*Bin/(2 + Bin)" }
 flush = { arcs = "(Bin)*Bin ->", rate = 0.02, guard = "Bin > 1" }
 """)
 
