@@ -113,6 +113,7 @@ def test_refusals(net, observed, options, message):
         pj.fit.path(net, observed, net.transitions[0], **{"times": [1, 2]} | options)
 
 
+@pytest.mark.slow
 def test_least_squares_warns_of_correlated_residuals_only():
     net, times = pj.example("redundancy", failure=1, repair=1), np.linspace(0.1, 3, 30)
     mean, noise = 1.5 + 1.5 * np.exp(-2 * times), np.random.default_rng(0).normal(0, 0.02, 30)
