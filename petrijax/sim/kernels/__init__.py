@@ -21,7 +21,7 @@ from petrijax.sim.kernels.wide.kernel import LogarithmicMethod
 KINDS = ("rate", "hazard", "weight", "delay", "variable arcs")
 _LEAPING_KINDS = ("rate", "hazard", "weight", "variable arcs", "time")
 _METHODS = ("direct", "leap")
-_TOLERANCE = 0.01  # an epidemic of a million people is then right to about 0.1%
+_TOLERANCE = 0.01  # the bias in the means of a large epidemic is then 0.02%
 # What the logarithmic method spends on an event, and on each row that it touches, if the direct
 # method spends 1 on each node and arc. They are measured on rings and on random nets.
 _SEARCH, _ROW = 260, 40
