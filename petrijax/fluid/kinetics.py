@@ -53,27 +53,38 @@ class RateEquation(ContinuousNet):
     def seeds(self) -> Bool[np.ndarray, " places"]:
         return super().seeds & self.amounts
 
+    def timed_flows(self, y: Marking) -> Float[Array, " transitions"]:
+        return _rates(self.net, y)
+
     def flows(self, y: Marking) -> Float[Array, " transitions"]:
-        flows = self.timed_flows(y)
-        if not _has_roots(self.net.wiring):
-            return flows
-
-        # Inside a step an amount may dip below zero, where a root or a Hill term has no value.
-        def mended() -> Float[Array, " transitions"]:
-            return jnp.where(jnp.isnan(flows), self.timed_flows(jnp.where(y < 0, 0, y)), flows)
-
-        return jax.lax.cond(jnp.isnan(flows).any(), mended, lambda: flows)
+        return _mended_rates(self.net, y)
 
     def project(self, y: Marking) -> Marking:
         return y
 
     def admits(self, y: Marking) -> Bool[Array, ""]:
-        if not _has_roots(self.net.wiring):
-            return jnp.array(True)
-        return jnp.isfinite(self.timed_flows(y)).all()
+        state = self.net.at(y, continuous=True)
+        each = [jnp.isfinite(state.rate(rule)).all() for rule in _with_roots(self.net.wiring)]
+        return jnp.array(each, bool).all()
 
     def _starting_from(self, marking: Marking) -> "RateEquation":
         return self  # The solver itself keeps empty what nothing fills.
+
+
+# A solve asks for the flows in many places, and under `jit` their laws are traced only once.
+@jax.jit
+def _rates(net: CompiledNet, y: Marking) -> Float[Array, " transitions"]:
+    return net.at(y, continuous=True).rates()
+
+
+@jax.jit
+def _mended_rates(net: CompiledNet, y: Marking) -> Float[Array, " transitions"]:
+    """Inside a step an amount may dip below zero, where a root or a Hill term has no value."""
+    flows, clipped = _rates(net, y), net.at(jnp.where(y < 0, 0, y), continuous=True)
+    for rule in _with_roots(net.wiring):
+        own = flows[rule.position]
+        flows = flows.at[rule.position].set(jnp.where(jnp.isnan(own), clipped.rate(rule), own))
+    return flows
 
 
 def rate_equation(net: Net, *, throw: bool) -> RateEquation:
@@ -145,8 +156,8 @@ def _law(flow: Flow) -> Expression:
 
 
 @lru_cache(maxsize=64)
-def _has_roots(wiring: Wiring) -> bool:
-    """Whether some law may have no value where a place is negative."""
+def _with_roots(wiring: Wiring) -> list[Rule]:
+    """The batches of rules whose laws may have no value where a place is negative."""
 
     def is_root(part: Expression) -> bool:
         match part:
@@ -156,4 +167,6 @@ def _has_roots(wiring: Wiring) -> bool:
                 return bool(wiring.places_in(base))
         return False
 
-    return any(is_root(part) for rule in wiring.rules if rule.law for part in walk(rule.law))
+    laws = (rule.law or Number(1.0) for rule in wiring.rules)
+    has_root = np.array([any(map(is_root, walk(law))) for law in laws], bool)
+    return [rule for rule in wiring.continuous_templates if has_root[rule.position].any()]

@@ -64,6 +64,7 @@ class Evaluator:
     ) -> None:
         self.lookup, self.xp, self.dtype = lookup, xp, dtype
         self.parameters = None if xp is np else parameters
+        self._traced: dict[int, tuple[Expression, Any]] = {}
 
     def number(self, expression: Expression) -> Any:
         """The value, with a condition counting 1 or 0."""
@@ -82,7 +83,7 @@ class Evaluator:
 
         There its gradient is cut at the names, since `where` alone would let 0 × ∞ = NaN through.
         """
-        if self.xp is np:
+        if self.xp is np or used is True:
             return self
 
         def lookup(name: Name | Call) -> Any:
@@ -92,6 +93,14 @@ class Evaluator:
         return Evaluator(lookup, self.xp, self.dtype, self.parameters)
 
     def _value(self, expression: Expression) -> Any:
+        if self.parameters is None:
+            return self._computed(expression)
+        # A measure is one object wherever it is used, and is traced once. Holding it keeps its id.
+        if id(expression) not in self._traced:
+            self._traced[id(expression)] = expression, self._computed(expression)
+        return self._traced[id(expression)][1]
+
+    def _computed(self, expression: Expression) -> Any:
         match expression:
             case Number(value):
                 return value
@@ -126,6 +135,8 @@ class Evaluator:
 
     def _power(self, expression: Expression, base: Any, exponent: Any = None) -> Any:
         """A power, or else the square root, of `base`, which is the value of `expression`."""
+        while isinstance(expression, Call) and expression.op == "/":
+            expression = expression.args[0]  # No divisor, such as a volume, makes it less empty.
         parameters = [name for name in names_in(expression) if name in (self.parameters or ())]
 
         def nudged(sign: int, name: Name | Call) -> Any:
@@ -153,9 +164,21 @@ class Evaluator:
         match part:
             case Call("**", (_, Number(power))) if power >= 0:
                 return False
-            case Call("/", (_, operand)) | Call("log" | "exp", (operand,)):
-                return self._reads_state(operand)
-        return isinstance(part, Call) and part.op == "**" and self._reads_state(part)
+            case Call("/", (_, operand)) | Call("log", (operand,)):
+                return self._may_vanish(operand)
+        return isinstance(part, Call) and part.op in ("**", "exp") and self._reads_state(part)
+
+    def _may_vanish(self, part: Expression) -> bool:
+        """Whether some marking may make it 0. None does so to K + S, which most laws divide by."""
+        if not self._reads_state(part):
+            return False
+        match part:
+            case Call("*" | "/", args):
+                return any(map(self._may_vanish, args))
+            case Call("+", args):
+                subtracts = any(isinstance(each, Call) and each.op == "neg" for each in walk(part))
+                return subtracts or all(map(self._may_vanish, args))
+        return True
 
     def _apply(self, function: str, *args: Any) -> Any:
         with np.errstate(all="ignore"):
