@@ -18,6 +18,7 @@ from scipy.sparse import csr_array, diags_array
 from petrijax.exact.callbacks import linear_map, on_host
 from petrijax.exact.ctmc import CTMC, rate_matrix
 from petrijax.exact.linear import Solver, factor, outflow
+from petrijax.exact.metastable import respond
 
 Vector = Float[Array, " states"]
 Mask = Bool[Array, " states"]
@@ -46,8 +47,11 @@ class TracedCTMC:
 
     def drift(self, masses: Path) -> Path:
         """The flow into each state less that out of it."""
-        flows = masses[:, self.source] * self.rates
-        return jnp.zeros_like(masses).at[:, self.target].add(flows).at[:, self.source].add(-flows)
+        return self._imbalance(masses[:, self.source] * self.rates)
+
+    def _imbalance(self, flows: Float[Array, "*rows edges"]) -> Float[Array, "*rows states"]:
+        zero = jnp.zeros((*flows.shape[:-1], len(self.timed)), flows.dtype)
+        return zero.at[..., self.target].add(flows).at[..., self.source].add(-flows)
 
     def only_from(self, states: Mask) -> "TracedCTMC":
         return replace(self, rates=self.rates * states[self.source])
@@ -76,6 +80,29 @@ class TracedCTMC:
             partial(solve, False),
             partial(solve, True),
         )
+
+    def response(self, exits: Vector, relative: Vector, flows: Float[Array, " edges"]) -> Vector:
+        """The occupancy that offsets further `flows`, in a chain that is stationary at `relative`.
+
+        The flows are unknowns too, so that the host sees each one, and not only their rounded sums.
+        """
+        size = len(exits)
+
+        def apply(both: Array) -> Array:
+            times, flows = both[:size], both[size:]
+            moved = self._imbalance(times[self.source] * self.rates + flows)
+            return jnp.concatenate([times * exits - moved, flows])
+
+        def solve(transpose: bool, _: Any, both: Array) -> Array:
+            edges, given = (self.source, self.target), (both[:size], both[size:])
+            host = partial(respond, transpose=transpose)
+            return jnp.concatenate(self.ask(host, given, exits, relative, edges, given))
+
+        both = jnp.pad(flows, (size, 0))
+        solved = jax.lax.custom_linear_solve(
+            apply, both, partial(solve, False), partial(solve, True)
+        )
+        return solved[:size]
 
     def path(self, start: Vector, times: Times, accumulates: bool = False) -> Path:
         return _path(accumulates, self, start, times)
@@ -117,8 +144,7 @@ def _balanced_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     (ctmc, _, reference), relative = primals, _balanced(*primals)
     leaving = jax.lax.stop_gradient(ctmc.total(ctmc.rates, ctmc.source))
     exits = (reference == jnp.arange(len(reference))) * jnp.where(leaving > 0, leaving, 1)
-    imbalance = replace(ctmc, rates=tangents[0].rates).drift(relative[None])
-    return relative, ctmc.occupancy(exits, imbalance)[0]
+    return relative, ctmc.response(exits, relative, relative[ctmc.source] * tangents[0].rates)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -31,12 +31,12 @@ def factor_for_positive(rates: csr_array, exits: Vector) -> Solver:
 
 def factor_for_many(rates: csr_array, exits: Vector) -> Solver:
     """`factor`, for hundreds of right-hand sides, which repay a longer elimination."""
-    return _direct(rates, exits) if len(exits) <= 12_000 else factor(rates, exits)
+    return eliminate(rates, exits) if len(exits) <= 12_000 else factor(rates, exits)
 
 
 def _choose(rates: csr_array, exits: Vector, direct_states: int) -> Solver:
     if len(exits) <= direct_states:
-        return _direct(rates, exits)
+        return eliminate(rates, exits)
     # Lines and trees of states, and most vanishing markings, are eliminated with no fill-in. That
     # repays a copy of the matrix if it removes a tenth of the states.
     if rates.nnz < 4 * len(exits):
@@ -48,7 +48,7 @@ def _choose(rates: csr_array, exits: Vector, direct_states: int) -> Solver:
     return _WithFallback(rates, exits)
 
 
-def _direct(rates: csr_array, exits: Vector) -> Solver:
+def eliminate(rates: csr_array, exits: Vector) -> Solver:
     """Eliminate sparsely while that is cheaper than a dense matrix.
 
     That ends once the matrix is small, a twentieth full, or a round would remove under 2% of it.
@@ -59,7 +59,7 @@ def _direct(rates: csr_array, exits: Vector) -> Solver:
         cost = fill_in(rates)
         gone = independent_set(rates, cost, np.quantile(cost, 0.7))
         if gone.mean() > 0.02:
-            return SchurComplement(rates, exits, gone, _direct)
+            return SchurComplement(rates, exits, gone, eliminate)
     if size > MOST_DENSE_STATES:
         raise AnalysisError(
             "the iteration on this large Markov chain did not converge, most likely because its "
@@ -85,5 +85,5 @@ class _WithFallback:
     def _attempt(self, solve: Callable[[], Vector]) -> Vector:
         with contextlib.suppress(NoConvergence):
             return solve()
-        self.solver = _direct(*self.system)
+        self.solver = eliminate(*self.system)
         return solve()
