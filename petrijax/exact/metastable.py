@@ -85,7 +85,7 @@ class _Wells:
 
     def __init__(self, ctmc: CTMC, exits: Vector, is_well: Vector, solver: Solver) -> None:
         self.solver, self.is_well, self.onward = solver, is_well, ctmc.matrix[is_well]
-        ends = [np.eye(1, len(exits), well)[0] for well in np.flatnonzero(is_well)] + [exits]
+        ends = [np.eye(1, len(exits), int(well))[0] for well in np.flatnonzero(is_well)] + [exits]
         # From each state, the chance that each well is reached first, and the likeliest well.
         self.chances = np.maximum([solver.solve(end, True) for end in ends], 0)
         self.home = self.chances.argmax(axis=0)

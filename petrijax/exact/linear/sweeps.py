@@ -123,6 +123,8 @@ def runs(starts: Indices, length: int) -> Iterator[slice]:
     """Consecutive rows with about `length` entries in all, given where each row starts."""
     if starts[-1] - starts[0] <= length:
         return iter([slice(0, len(starts) - 1)])
-    cuts = np.searchsorted(starts, np.arange(starts[0] + length, starts[-1], length, starts.dtype))
+    cuts = np.searchsorted(
+        starts, np.arange(starts[0] + length, starts[-1], length, dtype=np.int32)
+    )
     edges = sorted({0, *cuts.tolist(), len(starts) - 1})
-    return (slice(*pair) for pair in pairwise(edges))
+    return (slice(first, last) for first, last in pairwise(edges))
