@@ -43,7 +43,7 @@ Engine = Annotated[
     EngineName | None,
     Option(
         help="By default exact; sim for fluid places, for delays over time, or with an option of "
-        "the simulator."
+        "the simulator; fluid for SBML with rules, reversible reactions, time or real amounts."
     ),
 ]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, metavar="N", help="The simulator's seed.")]

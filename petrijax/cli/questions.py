@@ -45,6 +45,7 @@ def steady(
         net,
         engine,
         seed,
+        is_stochastic=distribution is not None,
         replicas=replicas,
         horizon=horizon,
         warmup=warmup,
@@ -151,6 +152,7 @@ def reliability(
         engine,
         seed,
         over_time=times is not None,
+        is_stochastic=True,
         rare=rare or None,
         replicas=replicas,
         horizon=horizon,
@@ -194,6 +196,12 @@ def _distribution(net: "pj.Net", place: str, engine: str, keywords: dict[str, An
 def _time_span(net: "pj.Net") -> float:
     compiled = replace(net.compile(), time=0.0).on_host()  # type: ignore[arg-type]
     starting = compiled.at(compiled.marking).rates()
+    if net.wiring.fractions:  # A flow of moles is no rate until it is set against what it drains.
+        starting = compiled.at(compiled.marking, continuous=True).rates()
+        held = [
+            min((compiled.marking[p] for p, _ in r.inputs), default=0) for r in net.wiring.rules
+        ]
+        starting = [abs(x) / m if m > 0 else 0 for x, m in zip(starting, held, strict=True)]  # type: ignore[assignment]
     rates = (
         compiled.rates[rule.position] if rule.kind in ("rate", "delay") else starting[rule.position]
         for rule in net.wiring.rules

@@ -67,6 +67,7 @@ def sweep(
         engine,
         seed,
         over_time=times is not None,
+        is_stochastic=up is not None,
         rare=rare or None,
         replicas=replicas,
         horizon=horizon,

@@ -222,6 +222,8 @@ class _Writer:
                 return f"If[{self.condition(condition)}, {', '.join(map(self.number, branches))}]"
             case Call("log"):
                 raise _cannot_hold("a logarithm")
+            case Call("atan"):
+                raise _cannot_hold("an arc tangent")
         op, args = expression.op, [self.number(arg) for arg in expression.args]
         if op in ("/", "**") and all(is_whole(arg, self.whole) for arg in expression.args):
             args[0] = f"(1.0 * {args[0]})"  # or GreatSPN's editor would truncate the result

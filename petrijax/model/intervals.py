@@ -105,8 +105,9 @@ class _Arithmetic:
                 return self._image(a, low, high, self._is_gentle(a))
             case "sin" | "cos":
                 return self._wave(a, getattr(xp, op), crest=math.pi / 2 * (op == "sin"))
-            case "tanh":
-                return self._image(a, xp.tanh(a.low), xp.tanh(a.high), a.high - a.low <= 2)
+            case "tanh" | "atan":
+                low, high = (getattr(xp, op)(end) for end in a[:2])
+                return self._image(a, low, high, a.high - a.low <= 2)
             case "tan":
                 return self.apply("/", [self.apply("sin", args), self.apply("cos", args)])
             case "mod":

@@ -27,7 +27,7 @@ from petrijax.model.expressions import (
 # Each function's number of arguments; `None` is one or more.
 _ARITY = {"min": None, "max": None, "mod": 2, "deadlock": 0, "time": 0}
 _ARITY |= dict.fromkeys(["floor", "ceil", "abs", "exp", "log", "sqrt"], 1)
-_ARITY |= dict.fromkeys(["sin", "cos", "tan", "tanh"], 1)
+_ARITY |= dict.fromkeys(["sin", "cos", "tan", "atan", "tanh"], 1)
 
 _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)

@@ -295,9 +295,8 @@ def lay_out(declaration: Declaration, structural_values: tuple[float | None, ...
         value = evaluator.number(expression)
         if is_count(value):
             return round(value)
-        is_amount = isinstance(expression, Number) and 0 <= value <= MAX_TOKENS
-        if not (is_amount or (declaration.is_kinetic and np.isfinite(value))):
-            demand = "finite" if declaration.is_kinetic else _A_COUNT
+        if not (0 <= value <= MAX_TOKENS or (declaration.is_kinetic and np.isfinite(value))):
+            demand = "finite" if declaration.is_kinetic else f"{_A_COUNT}, or a fraction between"
             raise ModelError(f"place {place!r}: its tokens must be {demand}, got {value:.15g}")
         fractions.append(f"place {place!r} does not start with {_A_COUNT}")
         return value

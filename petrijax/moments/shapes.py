@@ -6,7 +6,7 @@ from petrijax.model import Rule, Wiring
 from petrijax.model.expressions import COMPARISONS, Call, Expression, Number, reads_time, walk
 from petrijax.model.polynomials import degree, reads_marking
 
-SMOOTH = ("+", "neg", "*", "/", "**", "exp", "log", "sqrt", "sin", "cos", "tan", "tanh")
+SMOOTH = ("+", "neg", "*", "/", "**", "exp", "log", "sqrt", "sin", "cos", "tan", "atan", "tanh")
 KINKS = ("min", "max", "abs")
 
 
@@ -48,7 +48,7 @@ def is_pulse(wiring: Wiring, expression: Expression) -> bool:
         offsets = sum(map(is_offset, call.args))
         if call.op in ("sin", "cos", "tan"):
             return True
-        needs_one = call.op in ("exp", "tanh", "abs", "**")
+        needs_one = call.op in ("exp", "tanh", "atan", "abs", "**")
         return offsets > 0 if needs_one else call.op != "+" and offsets > 1
 
     is_curve = len(wiring.places_in(expression)) == 1 and degree(wiring, expression) == math.inf

@@ -67,7 +67,7 @@ class Solver:
             net = with_values(plan.net, self._point(number))
             answer = plan.question.ask(net)
         except (ModelError, AnalysisError) as error:
-            if net is not None and not self.is_well_posed:
+            if net is not None and not net.wiring.fractions and not self.is_well_posed:
                 # This raises only if the question itself is wrong, and would be at every point.
                 plan.question.ask(net, throw=False)
                 self.is_well_posed = True

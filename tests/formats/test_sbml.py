@@ -82,7 +82,6 @@ EVENT = (
         ("algebraic rules", REACTIONS, RULE + REACTIONS),
         ("events", "</model>", EVENT + "</model>"),
         ("delays", LAW, math("delay(mu, 2)")),
-        ("the function 'arctan'", LAW, math("arctan(mu)")),
     ],
     ids=lambda value: value[:12],
 )

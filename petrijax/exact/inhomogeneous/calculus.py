@@ -76,6 +76,8 @@ def _partial(call: Call, index: int) -> Expression:
             return Call("neg", (Call("sin", args),))
         case "tan":
             return Call("+", (ONE, Call("*", (call, call))))
+        case "atan":
+            return Call("/", (ONE, Call("+", (ONE, Call("*", (a, a))))))
         case "tanh":
             return difference(ONE, Call("*", (call, call)))
     return ZERO  # a condition or a rounding

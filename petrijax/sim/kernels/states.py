@@ -19,7 +19,8 @@ from petrijax.sim.kernels.interface import Marking, PerReplica
 from petrijax.support.compiling import barrier
 
 MOST_UNROLLED = 32  # transitions; beyond it the code is kept small rather than fast
-_COSTLY = ("exp", "log", "**", "sin", "cos", "tan", "tanh")  # each takes tens of instructions
+# Each takes tens of instructions.
+_COSTLY = ("exp", "log", "**", "sin", "cos", "tan", "atan", "tanh")
 
 
 def token_type(net: CompiledNet, may_leap: bool = False) -> np.dtype:
