@@ -60,6 +60,13 @@ class _Counting(ode.System):
         return np.hstack([others, self.rows.T])
 
     @property
+    def reads(self) -> Bool[np.ndarray, "flows places"] | None:
+        if (reads := self.system.reads) is None:
+            return None
+        fills = self.system.directions[list(self.counters)] != 0
+        return np.vstack([reads, (fills * 1.0 @ reads + self.rows) > 0])
+
+    @property
     def counts_tokens(self) -> bool:
         return self.system.counts_tokens
 
@@ -81,7 +88,7 @@ class _Counting(ode.System):
         return self._joined(flows, -y * jax.lax.stop_gradient(jnp.abs(flows).sum()))
 
     def emptied(self, slopes: Array) -> Bool[Array, " places"] | bool:
-        return self.system.emptied(slopes[: -len(self.counters)])
+        return self.reads is None and self.system.emptied(slopes[: -len(self.counters)])
 
     def admits(self, y: Marking) -> Bool[Array, ""]:
         return self.system.admits(y)
@@ -94,15 +101,13 @@ class _Counting(ode.System):
         return found and found._replace(hidden=self._joined(found.hidden, 0))
 
     def _joined(self, flows: Array, if_held: Array | float) -> Float[Array, " flows"]:
-        inflows = jnp.where(
-            self.counts, jnp.asarray(self.system.directions, float) @ flows, if_held
-        )
+        inflows = jnp.where(self.counts, self.system.matrix @ flows, if_held)
         return jnp.concatenate([flows, inflows[np.array(self.counters, np.int32)]])
 
 
 def _settle(held: _Counting, start: Marking, rough_first: bool) -> ode.Outcome:
     is_counter = jnp.asarray(held.rows.any(axis=0))
-    directions = jnp.asarray(held.system.directions, float)
+    directions = held.system.matrix
     units = ode.first_units(held, start)
 
     def solve(carry: _Pass) -> _Pass:
@@ -112,7 +117,7 @@ def _settle(held: _Counting, start: Marking, rough_first: bool) -> ode.Outcome:
         y, status = outcome.state, outcome.status
         # What is left of a place that decays to nothing keeps no counter going.
         emptied = jnp.where(jnp.abs(y) > rounding() ** 1.5 * units, y, 0)
-        flows, slopes = ode.flows_and_slopes(held.system, emptied)
+        flows, slopes = ode.local_slopes(held.system, emptied)
         noise = 256 * rounding() * (directions @ ode.flow_sizes(emptied, flows, slopes))
         stops = ~(directions @ flows > noise)
         # But an inflow that fades like 1/t, or more slowly, has no finite total.

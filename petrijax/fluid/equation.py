@@ -1,6 +1,7 @@
 """The continuous net as a differential equation, and the ways in which solving it can fail."""
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import equinox as eqx
@@ -17,10 +18,13 @@ from petrijax.fluid.vanishing import tangible
 from petrijax.model import CompiledNet, Wiring
 from petrijax.model.boundedness import open_counters
 from petrijax.model.firing import invalid
+from petrijax.ode.sparse import Sparse
 from petrijax.support.arithmetic import in_full_precision, rounding
 
 Marking = Float[Array, " places"]
 Speeds = Float[Array, " transitions"]
+
+_WIDE = 100  # places, from which a sparse step is several times the quicker
 
 
 class ContinuousNet(ode.System):
@@ -42,6 +46,10 @@ class ContinuousNet(ode.System):
     @property
     def directions(self) -> Float[np.ndarray, "places transitions"]:
         return self.net.wiring.incidence
+
+    @property
+    def reads(self) -> Bool[np.ndarray, "transitions places"] | None:
+        return _reads(self.net.wiring)
 
     @property
     def amounts(self) -> Bool[np.ndarray, " places"]:
@@ -81,8 +89,9 @@ class ContinuousNet(ode.System):
 
     def emptied(self, slopes: Float[Array, "transitions places"]) -> Bool[Array, " places"] | bool:
         wiring = self.net.wiring
-        drains = (wiring.incidence < 0) & wiring.is_immediate
-        return bool(wiring.immediate) and (drains & (slopes.T > 0)).any(axis=1)
+        if not wiring.immediate:
+            return False
+        return ((wiring.incidence < 0) & wiring.is_immediate & (slopes.T > 0)).any(axis=1)
 
     def project(self, y: Marking) -> Marking:
         return jnp.maximum(y if self.stays_empty is None else jnp.where(self.stays_empty, 0, y), 0)
@@ -156,13 +165,13 @@ class ContinuousNet(ode.System):
 
         def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             stays_empty, _ = carry
-            may_flow = ~((wiring.pre > 0) & stays_empty[:, None]).any(axis=0) & (
+            may_flow = (1.0 * stays_empty @ self._like_matrix(wiring.pre) == 0) & (
                 equation.net.rates > 0
             )
             if hazards(wiring).any():
                 # A hazard need not vanish with its input places; try it in some other marking.
                 may_flow |= equation.timed_flows(jnp.where(stays_empty, 0, np.e)) != 0
-            is_filled = stays_empty & ((wiring.incidence != 0) & may_flow[None, :]).any(axis=1)
+            is_filled = stays_empty & (abs(self.matrix) @ (1.0 * may_flow) > 0)
             return stays_empty & ~is_filled, is_filled.any()
 
         start = marking <= 0, jnp.array(True)
@@ -183,18 +192,38 @@ class ContinuousNet(ode.System):
         """Which transitions go on taking from a place that is empty."""
         if not hazards(self.net.wiring).any():
             return jnp.zeros(len(self.net.rates), bool)
-        change = jnp.asarray(self.directions, float) * self.flows(y)[None, :]
-        is_overdrawn = (y <= 0) & (change.sum(axis=1) < -rounding() * jnp.abs(change).sum(axis=1))
-        return hazards(self.net.wiring) & (is_overdrawn[:, None] & (change < 0)).any(axis=0)
+        matrix, flows = self.matrix, self.flows(y)
+        is_overdrawn = (y <= 0) & (matrix @ flows < -rounding() * (abs(matrix) @ jnp.abs(flows)))
+        takes, gives = (
+            1.0 * is_overdrawn @ self._like_matrix(s * self.directions < 0) for s in (1, -1)
+        )
+        return hazards(self.net.wiring) & (jnp.where(flows > 0, takes, gives * (flows < 0)) > 0)
 
     def _runs_backwards(self, y: Marking) -> Bool[Array, " transitions"]:
         """Which hazards are invalid, by more than an error in the marking could explain."""
         if not hazards(self.net.wiring).any():
             return jnp.zeros(len(self.net.rates), bool)
-        slopes = jnp.nan_to_num(jax.jacfwd(self.timed_flows)(y), posinf=0, neginf=0)
-        margin = rounding() ** 0.5 * jnp.abs(slopes) @ (1 + jnp.abs(y))
+        if self.net.wiring.immediate:
+            slopes: Any = jnp.nan_to_num(jax.jacfwd(self.timed_flows)(y), posinf=0, neginf=0)
+        else:
+            _, slopes = ode.local_slopes(self, y)
+        margin = rounding() ** 0.5 * (abs(slopes) @ (1 + jnp.abs(y)))
         return hazards(self.net.wiring) & invalid(self.timed_flows(y), margin)
+
+    def _like_matrix(self, matrix: np.ndarray) -> Any:
+        return jnp.asarray(matrix, float) if self.reads is None else Sparse.of(matrix)
 
 
 def hazards(wiring: Wiring) -> Bool[np.ndarray, " transitions"]:
     return np.array([rule.kind == "hazard" for rule in wiring.rules], bool)
+
+
+@lru_cache(maxsize=16)
+def _reads(wiring: Wiring) -> Bool[np.ndarray, "transitions places"] | None:
+    """None for a small net, and where immediate transitions pass flows on to any distance."""
+    if len(wiring.names.places) < _WIDE or wiring.immediate:
+        return None
+    reads = np.zeros((len(wiring.rules), len(wiring.names.places)), bool)
+    for rule in wiring.rules:
+        reads[rule.position, [*wiring.places_read(rule)]] = True
+    return reads

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from petrijax import ode
 from petrijax.errors import AnalysisError, is_traced
 from petrijax.fluid.equation import ContinuousNet, Marking
+from petrijax.fluid.parameters import packed
 from petrijax.model import CompiledNet, Names, Net, Rule, Wiring, check_kinds, with_mean_rates
 from petrijax.model.declaration import Flow
 from petrijax.model.expressions import DEADLOCK, Call, Expression, Number, names_in, walk
@@ -103,7 +104,7 @@ def rate_equation(net: Net, *, throw: bool) -> RateEquation:
         low=nothing,
         high=nothing,
     )
-    return ode.at_time(RateEquation(compiled, may_start_vanishing=False), np.zeros(()))
+    return ode.at_time(RateEquation(packed(compiled), may_start_vanishing=False), np.zeros(()))
 
 
 def joined(first: Any, second: Any) -> Any:

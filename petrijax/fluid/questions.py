@@ -15,6 +15,7 @@ from petrijax.errors import fail_if
 from petrijax.fluid.equation import ContinuousNet, Marking
 from petrijax.fluid.kinetics import joined, rate_equation
 from petrijax.fluid.messages import failure_messages
+from petrijax.fluid.parameters import packed
 from petrijax.fluid.schedule import Schedule, read_schedule
 from petrijax.fluid.vanishing import may_start_vanishing
 from petrijax.model import Net, check_continuous, check_stationary, check_times, with_mean_rates
@@ -126,7 +127,7 @@ def continuous_net(net: Net, *, throw: bool = True, in_time: bool = False) -> Co
     """The net's differential equation, unless it has a feature with no continuous meaning."""
     check_continuous(net.wiring, in_time=in_time)
     compiled = with_mean_rates(net.compile(throw=throw), throw=throw)
-    equation = ContinuousNet(compiled, may_start_vanishing=may_start_vanishing(compiled))
+    equation = ContinuousNet(packed(compiled), may_start_vanishing=may_start_vanishing(compiled))
     return ode.at_time(equation, np.zeros(()))
 
 

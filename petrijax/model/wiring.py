@@ -223,7 +223,7 @@ class Wiring(Static):
 
     def places_in(self, *expressions: Expression | None) -> set[int]:
         """The indices of the places that the expressions name."""
-        slots = (self.slots[name] for name in names_in(*expressions))
+        slots = (self.slots[name] for name in names_in(*expressions) if name)
         return {index for kind, index in slots if kind == "place"}
 
     def places_read(self, rule: Rule) -> set[int]:

@@ -9,7 +9,7 @@ from petrijax.ode.derivatives import limit, trajectory, value_first
 from petrijax.ode.integration import Outcome, Status
 from petrijax.ode.seeds import find_seeds
 from petrijax.ode.switches import Switches, find_switches
-from petrijax.ode.system import System, first_units, flow_sizes, flows_and_slopes
+from petrijax.ode.system import System, first_units, flow_sizes, flows_and_slopes, local_slopes
 
 __all__ = [
     "Outcome",
@@ -23,6 +23,7 @@ __all__ = [
     "flow_sizes",
     "flows_and_slopes",
     "limit",
+    "local_slopes",
     "trajectory",
     "trajectory_in_time",
     "value_first",

@@ -46,6 +46,13 @@ class _Clocked(System):
         return block_diag(self.inner.directions, 1)
 
     @property
+    def reads(self) -> Bool[np.ndarray, "flows state"] | None:
+        reads = self.inner.reads
+        if reads is None:
+            return None
+        return np.pad(np.column_stack([reads, np.ones(len(reads), bool)]), ((0, 1), (0, 0)))
+
+    @property
     def accuracy(self) -> float:
         return self.inner.accuracy
 
@@ -65,6 +72,8 @@ class _Clocked(System):
         return jnp.append(self._at(y).flows(y[:-1]), 1)
 
     def emptied(self, slopes: Slopes) -> Bool[Array, " state"] | bool:
+        if self.reads is not None:
+            return False
         emptied = self.inner.emptied(slopes[:-1, :-1])
         return emptied if isinstance(emptied, bool) else jnp.append(emptied, False)
 

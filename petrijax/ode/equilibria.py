@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from petrijax.ode.matrices import unbatched
-from petrijax.ode.system import Linearisation, Slopes, State, System
+from petrijax.ode.sparse import Matrix, dense
+from petrijax.ode.system import Linearisation, State, System
 from petrijax.support.arithmetic import rounding
 
 Flags = Bool[Array, " state"]
@@ -31,14 +32,14 @@ def null_spaces(
 
 
 def unstable_shares(
-    system: System, slopes: Slopes, is_free: Flags, offset: State, noise: State, units: Any
+    system: System, slopes: Matrix, is_free: Flags, offset: State, noise: State, units: Any
 ) -> Float[Array, " state"]:
     """Each coordinate's part in the growing modes that an `offset` beyond its `noise` excites.
 
     Only the coordinates that are `is_free` may move. A mode that is not excited does not count: a
     path that starts on an unstable point, or on an axis of symmetry through it, does end there.
     """
-    jacobian = jnp.asarray(system.directions, float) @ slopes * units / jnp.reshape(units, (-1, 1))
+    jacobian = system.matrix @ dense(slopes) * units / jnp.reshape(units, (-1, 1))
     offset, noise = offset / units, noise / units
     jacobian = jnp.where(is_free[:, None] & is_free[None, :], jnp.nan_to_num(jacobian), 0)
     jacobian /= jnp.abs(jacobian).max() + jnp.finfo(jacobian.dtype).tiny

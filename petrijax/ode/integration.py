@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from scipy.linalg import null_space
 
 from petrijax.ode.equilibria import null_spaces, unstable_shares
 from petrijax.ode.solver import HALTED, Record, Rosenbrock, SystemTerm, is_huge
-from petrijax.ode.system import State, System, linearise, shortest_time
+from petrijax.ode.sparse import dense
+from petrijax.ode.system import State, System, conservation_laws, linearise, shortest_time
 from petrijax.support.arithmetic import largest, rounding
 
 # Relative tolerances. A limit needs less, unless it depends on the path; there a kink leaves an
@@ -116,8 +117,9 @@ def follow(
     fixed, y, is_lost = *jax.lax.stop_gradient((system, end.state)), end.record.is_lost
     unstable, units = jnp.zeros_like(y), end.record.units
     if system.seeds.any():
-        unstable = unstable_shares(fixed, end.record.slopes, is_lost, is_lost * units, 0 * y, units)
-    velocity = jnp.asarray(system.directions, float) @ end.record.flows
+        lost = end.record.slopes, is_lost, is_lost * units, 0 * y, units
+        unstable = jax.lax.cond(is_lost.any(), lambda: unstable_shares(fixed, *lost), lambda: 0 * y)
+    velocity = system.matrix @ end.record.flows
     swings = jnp.abs(velocity) / (units + jnp.abs(y))
     is_admitted = fixed.admits(y) & jnp.isfinite(fixed.flows(y)).all()
     end = end._replace(record=end.record._replace(is_admitted=is_admitted))
@@ -164,9 +166,14 @@ def settle(
         arrival = jnp.where(last_move > 0, search.now.time + term.unit * last_move, search.arrival)
         search = _watch_range(search._replace(now=now, arrival=arrival))
         fixed, origin, y = jax.lax.stop_gradient((system, y0, now.state))
-        here = linearise(fixed, y, now.record.flows, now.record.slopes, now.record.units)
-        on_continuum = null_spaces(here)[2].any()
-        unstable = jnp.where(now.halted, _instability(fixed, origin, y, now.record), 0)
+        record = now.record
+
+        def examine() -> tuple[Array, Array]:
+            here = linearise(fixed, y, record.flows, dense(record.slopes), record.units)
+            return null_spaces(here)[2].any(), _instability(fixed, origin, y, record)
+
+        # This costs the cube of the coordinates, so it waits for the end.
+        on_continuum, unstable = jax.lax.cond(now.halted, examine, lambda: (no, nothing))
         # A rough path spoils the limit on a continuum, or where projections have added tokens, and
         # may have stopped at an unstable point that the true one passes by.
         is_spoilt = on_continuum | _has_leaked(fixed, origin, y) | unstable.any()
@@ -213,7 +220,8 @@ def _instability(system: System, y0: State, y: State, record: Record) -> Float[A
 
 
 def _has_leaked(system: System, y0: State, y: State) -> Bool[Array, ""]:
-    leaks = (y - y0) @ jnp.asarray(null_space(system.directions.T))
+    laws = conservation_laws(system.directions)
+    leaks = jnp.asarray(laws / np.linalg.norm(laws, axis=1, keepdims=True), float) @ (y - y0)
     return jnp.any(jnp.abs(leaks) > max(10 * FINE, rounding()) * (1 + jnp.abs(y0).max()))
 
 

@@ -3,6 +3,7 @@
 It is Rodas5P, an L-stable Rosenbrock method of order 5 (G. Steinebach, BIT 63, 2023).
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -48,6 +49,7 @@ _C = _strictly_lower(
      -9.48861652309627],
 )
 # fmt: on
+STAGES = len(_A)
 
 
 class Step(NamedTuple):
@@ -69,16 +71,26 @@ def take_step(system: System, y0: State, here: Linearisation, step: Float[Array,
     scale = 1 / (1 + jax.lax.stop_gradient(step * GAMMA * here.row_sizes))
     inverse = invert(scale[:, None] * matrix) * (GAMMA * scale)[None, :]
 
-    def stage(carry: tuple[Array, State], row: tuple[Array, ...]) -> tuple[Any, None]:
-        (stages, _), (index, a, c) = carry, row
-        y = y0 + here.basis @ (a @ stages)
-        increment = inverse @ (step * (here.mixing @ system.flows(y)) + c @ stages)
-        return (stages.at[index].set(increment), y), None
+    def increment(y: State, earlier: Array) -> Array:
+        return inverse @ (step * (here.mixing @ system.flows(y)) + earlier)
 
-    # Without a type, JAX would keep the one it first gave them, though `enable_x64` had changed.
-    tableau = jnp.arange(len(_A)), jnp.asarray(_A, float), jnp.asarray(_C, float)
-    (stages, last), _ = jax.lax.scan(stage, (jnp.zeros((len(_A), len(scale))), y0), tableau)
+    stages, last = stages_of(y0, len(scale), lambda move: here.basis @ move, increment)
     correction = here.basis @ stages[-1]
     noise = jnp.abs(here.basis) @ (jnp.abs(inverse) @ (step * here.noise))
     error = jnp.maximum(jnp.abs(correction) - noise, 0)
     return Step(last + correction, error, noise, here.basis @ stages[0])
+
+
+def stages_of(
+    y0: State, size: int, to_state: Callable[[Array], State], increment: Callable[..., Array]
+) -> tuple[Float[Array, "stages size"], State]:
+    """The stages, and the last one's state. `increment` solves for one, from its state and past."""
+
+    def stage(carry: tuple[Array, State], row: tuple[Array, ...]) -> tuple[Any, None]:
+        (stages, _), (index, a, c) = carry, row
+        y = y0 + to_state(a @ stages)
+        return (stages.at[index].set(increment(y, c @ stages)), y), None
+
+    # Without a type, JAX would keep the one it first gave them, though `enable_x64` had changed.
+    tableau = jnp.arange(STAGES), jnp.asarray(_A, float), jnp.asarray(_C, float)
+    return jax.lax.scan(stage, (jnp.zeros((STAGES, size)), y0), tableau)[0]

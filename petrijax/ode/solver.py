@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from petrijax.ode.krylov import SparseLinearisation, take_sparse_step
 from petrijax.ode.rosenbrock import GAMMA, Step, take_step
+from petrijax.ode.sparse import Matrix, Sparse
 from petrijax.ode.switches import Switches
 from petrijax.ode.system import (
     Flows,
-    Slopes,
     State,
     System,
-    flows_and_slopes,
     linearise,
+    local_slopes,
     with_value,
 )
 from petrijax.ode.tolerances import small_amounts, underflow
@@ -29,6 +30,9 @@ _VISIBLE_MOVE = 1e-4  # of a unit, or of the state; it only dates the arrival at
 # The error that is let pass at a jump which rounding keeps from being located more closely.
 _AT_A_JUMP = 1e-6
 _INSTANT = 1e-8  # of a leg; a step so short over such a jump is taken, whatever the units
+
+_DENSE: Any = linearise, take_step
+_SPARSE: Any = SparseLinearisation.of, take_sparse_step
 
 
 class SystemTerm(diffrax.AbstractTerm):
@@ -44,14 +48,14 @@ class SystemTerm(diffrax.AbstractTerm):
         return t1 - t0
 
     def prod(self, vf: Float[Array, " flows"], control: Any) -> State:
-        return jnp.asarray(self.system.directions, float) @ (vf * control)
+        return self.system.matrix @ (vf * control)
 
 
 class Record(NamedTuple):
     """What the steps so far have seen."""
 
     flows: Flows  # at the start of the last step, as are the next two
-    slopes: Slopes
+    slopes: Matrix
     is_admitted: Bool[Array, ""]
     low: State
     high: State
@@ -62,11 +66,14 @@ class Record(NamedTuple):
 
     @staticmethod
     def empty(system: System, y: State) -> "Record":
-        y, slopes = jax.lax.stop_gradient(y), jnp.zeros(system.directions.T.shape)
+        y, shape, reads = jax.lax.stop_gradient(y), system.directions.T.shape, system.reads
+        slopes = jnp.zeros(shape) if reads is None else Sparse.of(reads)
         is_lost = jnp.zeros(len(y), bool)
         seen = y, y, is_lost, jnp.zeros(()), jnp.zeros(jax.eval_shape(system.doubts, y).shape, bool)
         units = None if system.counts_tokens else Units.at(y)
-        return Record(slopes[:, 0], slopes, jnp.array(True), *seen, units)
+        return Record(
+            jnp.zeros(shape[0]), jax.tree.map(jnp.zeros_like, slopes), jnp.array(True), *seen, units
+        )
 
     @property
     def units(self) -> State | float:
@@ -100,9 +107,10 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple[State, State, dict[str, State], Record, diffrax.RESULTS]:
         system, unit, units = terms.term.system, terms.term.unit, solver_state.units
-        flows, slopes = flows_and_slopes(system, y0)
-        here = linearise(system, y0, flows, slopes, units, unit)
-        step, length = take_step(system, y0, here, t1 - t0), unit * (t1 - t0)
+        flows, slopes = local_slopes(system, y0)
+        near, stepper = _DENSE if system.reads is None else _SPARSE
+        here = near(system, y0, flows, slopes, units, unit)
+        step, length = stepper(system, y0, here, t1 - t0), unit * (t1 - t0)
         # Nothing that only decides about the step is differentiated.
         fixed, start, flows, slopes = jax.lax.stop_gradient((system, y0, flows, slopes))
         end, error, noise, euler_move = jax.lax.stop_gradient(step)
@@ -124,9 +132,9 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         y1 = jnp.where(is_close, y0 + step.euler_move, step.state)
         error = jnp.where(is_close, 0, error)
 
-        directions = jnp.asarray(system.directions, float)
+        directions = system.matrix
         if switches := system.switches(_hull(y0, step._replace(state=y1)), directions @ flows):
-            error += length * (jnp.abs(directions) @ switches.hidden)
+            error += length * (abs(directions) @ switches.hidden)
             at_a_jump = jnp.maximum(allowed, _AT_A_JUMP * (units + jnp.abs(start)))
             if not system.counts_tokens:
                 at_a_jump = jnp.where(t1 - t0 < _INSTANT, jnp.inf, at_a_jump)
@@ -181,7 +189,7 @@ def _held_at_zero(system: System, y0: State, y1: State) -> State:
     nothing fills must stay empty, or rounding could seed an epidemic with nobody infected.
     """
     is_suspect = system.amounts & ((y0 == 0) | ((y0 > 0) & (y1 < 0)))
-    velocity = jnp.asarray(system.directions, float) @ system.flows(jnp.where(is_suspect, 0, y1))
+    velocity = system.matrix @ system.flows(jnp.where(is_suspect, 0, y1))
     return jnp.where(is_suspect & ((velocity == 0) | ((velocity > 0) & (y1 < 0))), 0, y1)
 
 
@@ -200,4 +208,4 @@ def _saltation(system: System, before: Flows, y1: State, switches: Switches) -> 
     # The bound leaves out the smooth change over a long step, in which nothing of note has jumped.
     most = 16 * switches.hidden.sum()
     jumps = jnp.clip(jnp.nan_to_num(before - system.flows(y1)), -most, most)
-    return jnp.asarray(system.directions, float) @ jumps * switches.delay
+    return system.matrix @ jumps * switches.delay

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from petrijax.model import CompiledNet, Rule
-from petrijax.model.expressions import COMPARISONS, Call, Expression, Name, Number, walk
+from petrijax.model.expressions import COMPARISONS, Call, Expression, Name, Number, names_in, walk
 from petrijax.model.intervals import LOW_DEGREE, Interval, enclose
 from petrijax.model.polynomials import degree
+from petrijax.model.templates import Column
 from petrijax.support.arithmetic import rounding
 
 # A switch counts as located within this many roundings of its threshold. A rejected step shrinks
@@ -47,13 +48,17 @@ def find_switches(
     with this `velocity`. A net that reads the time needs the `times` of the points. For an
     immediate transition, `hidden` is a share of its flow.
     """
-    rules = [rule for rule in net.wiring.batches if _may_switch(net, rule)]
-    if not rules:
+    alike = [r for r in net.wiring.continuous_templates if _is_plain(r) and _may_switch(net, r)]
+    covered = {position for rule in alike for position in rule.position.tolist()}
+    rules = [r for r in net.wiring.batches if r.position[0] not in covered and _may_switch(net, r)]
+    if not rules and not alike:
         return None
     bounds = _Bounds(*jax.lax.stop_gradient((replace(net, time=times), points)))
     hidden = jnp.zeros(len(net.wiring.rules))
     for rule in rules:
         hidden = hidden.at[rule.position].set(bounds.hidden_in(rule))
+    for rule in alike:
+        hidden = hidden.at[rule.position].set(bounds.hidden_in_template(rule))
     # Where a hazard is undefined, its own value says so.
     hidden = jnp.where(jnp.isnan(hidden), 0, hidden)
     start = points[0], jnp.zeros(()) if times is None else times[0]
@@ -69,6 +74,18 @@ def _may_switch(net: CompiledNet, rule: Rule) -> bool:
     # Nearly every kinetic law is a smooth quotient, whose bounds would take long to compile.
     ops = {part.op for part in walk(rule.law) if isinstance(part, Call)}
     return rule.kind != "net_rate" or not ops <= _SATURATING
+
+
+def _is_plain(rule: Rule) -> bool:
+    """Whether it is a template of many hazards with no jump, and no kink between two places."""
+    if rule.kind == "weight" or rule.guard or rule.inhibitors or not rule.law:
+        return False
+    parts = [*walk(rule.law)]
+    calls = [part for part in parts if isinstance(part, Call)]
+    return any(isinstance(part, Column) for part in parts) and all(
+        call.op in _SATURATING or (call.op in ("min", "max") and not any(names_in(*call.args[1:])))
+        for call in calls
+    )
 
 
 class _Bounds:
@@ -95,6 +112,18 @@ class _Bounds:
             return jnp.where((speed > 0) & (hidden > 0), jnp.fmin(hidden / size, 1), 0)
         busy = self.samples.degree(rule).max(axis=-1) if rule.inputs and not rule.law else 1.0
         return _apply("*", speed * jnp.abs(busy), *factors).hidden
+
+    def hidden_in_template(self, rule: Rule) -> Float[Array, " alike"]:
+        net = replace(self.net, time=None)
+        low, high = (net.at(each, continuous=True) for each in (self.low, self.high))
+
+        def bounds(name: Name | Call) -> Any:
+            is_place = isinstance(name, Name) and self.net.wiring.places_in(name)
+            return Interval(low.lookup(name), high.lookup(name)) if is_place else low.lookup(name)
+
+        assert rule.law is not None
+        speed = jnp.abs(jnp.asarray(self.net.rates, float)[rule.position])
+        return speed * enclose(rule.law, bounds, jnp).hidden
 
     def of(self, expression: Expression) -> Any:
         """The expression's interval, or its plain value if it reads no place and no time."""

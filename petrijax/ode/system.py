@@ -7,8 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpstrf
+from scipy.sparse import csr_array
 
+from petrijax.ode.sparse import Matrix, Pattern, Sparse, dense, value_and_jacobian
 from petrijax.ode.switches import Switches
 from petrijax.ode.units import FLOOR, Units
 from petrijax.support.arithmetic import rounding
@@ -42,6 +46,17 @@ class System(eqx.Module):
         """The flows in the state `y`."""
 
     @property
+    def reads(self) -> Bool[np.ndarray, "flows state"] | None:
+        """What each flow depends on, if the system is wide enough for that to be worth using."""
+        return None
+
+    @property
+    def matrix(self) -> Any:
+        """The `directions` in JAX, which are `Sparse` if it has `reads`."""
+        is_wide = self.reads is not None
+        return Sparse.of(self.directions) if is_wide else jnp.asarray(self.directions, float)
+
+    @property
     def accuracy(self) -> float:
         """Paths are followed no more closely than this. It suits an approximate system."""
         return 0.0
@@ -69,7 +84,7 @@ class System(eqx.Module):
         """The most steps in which to seek a limit. Unlike `max_steps`, it is not compiled in."""
         return np.inf
 
-    def emptied(self, slopes: Slopes) -> Bool[Array, " state"] | bool:
+    def emptied(self, slopes: Any) -> Bool[Array, " state"] | bool:
         """The `amounts` that count as 0 where the flows have these slopes, whatever is left."""
         return False
 
@@ -130,7 +145,11 @@ def linearise(
     sizes = flow_sizes(y, flows, slopes)
     # Among empty places, the steepest flow counts as the largest.
     order = sizes + jnp.finfo(y.dtype).tiny * jnp.abs(slopes).sum(axis=1)
-    basis, mixing = _factorise(system.directions, jax.lax.stop_gradient(order))
+    if system.reads is None:
+        basis, mixing = _factorise(system.directions, jax.lax.stop_gradient(order))
+    else:  # that elimination would cost many times more than all the rest
+        free, others = _reduction(system.directions)
+        basis, mixing = jnp.asarray(others, float), dense(system.matrix)[free]
     mixing *= unit
     if not system.counts_tokens:
         # A reduced coordinate of 1 moves no coordinate by more than its own size.
@@ -151,9 +170,9 @@ def linearise(
     )
 
 
-def flow_sizes(y: State, flows: Flows, slopes: Slopes) -> Flows:
+def flow_sizes(y: State, flows: Flows, slopes: Matrix) -> Flows:
     """How large each flow would be if nothing in it cancelled, which scales its rounding error."""
-    return jnp.abs(flows) + jnp.abs(slopes) @ jnp.abs(y)
+    return jnp.abs(flows) + abs(slopes) @ jnp.abs(y)
 
 
 def _factorise(
@@ -171,26 +190,62 @@ def _factorise(
         left = rest - jnp.outer(column, row)
         return jnp.where(jnp.abs(left) <= 8 * rounding() * jnp.abs(rest), 0, left), (column, row)
 
-    # Scaled, or a weight of 1e-20 would pass for rounding.
+    rank = int(np.linalg.matrix_rank(_scaled(directions)[0]))
+    _, (columns, rows) = jax.lax.scan(eliminate, jnp.asarray(directions, float), length=rank)
+    return columns.T, rows
+
+
+def _scaled(directions: np.ndarray) -> tuple[np.ndarray, Float[np.ndarray, "state 1"]]:
+    """With columns and then rows of size 1, or a weight of 1e-20 would pass for rounding."""
     scaled = np.asarray(directions, float)
     for axis in (0, 1):
         largest = np.abs(scaled).max(axis=axis, keepdims=True, initial=0)
-        scaled = scaled / np.where(largest > 0, largest, 1)
-    rank = int(np.linalg.matrix_rank(scaled))
-    _, (columns, rows) = jax.lax.scan(eliminate, jnp.asarray(directions, float), length=rank)
-    return columns.T, rows
+        sizes = np.where(largest > 0, largest, 1)
+        scaled = scaled / sizes
+    return scaled, sizes
+
+
+def _reduction(
+    directions: np.ndarray,
+) -> tuple[Int[np.ndarray, " reduced"], Float[np.ndarray, "state reduced"]]:
+    """Coordinates that determine the others, and how they do, by a Cholesky factor with pivots."""
+    scaled, sizes = _scaled(directions)
+    gram = (csr_array(scaled) @ csr_array(scaled.T)).toarray()
+    factor, order, rank, _ = dpstrf(gram, tol=1e-9 * gram.max())
+    free, tied = (order[:rank] - 1).astype(np.int32), order[rank:] - 1
+    basis = np.zeros((len(gram), rank))
+    basis[free, np.arange(rank)] = 1
+    basis[tied] = solve_triangular(factor[:rank, :rank], factor[:rank, rank:]).T
+    basis = np.where(abs(basis) < 1e-8, 0, basis) * sizes / sizes[free].T
+    return free, np.where(abs(basis - basis.round()) < 1e-8 * abs(basis), basis.round(), basis)
+
+
+def conservation_laws(directions: np.ndarray) -> Float[np.ndarray, "laws state"]:
+    """Sums that no flow changes, and that span all such."""
+    free, basis = _reduction(directions)
+    laws = np.eye(len(basis))
+    laws[:, free] -= basis
+    return np.delete(laws, free, axis=0)
 
 
 def shortest_time(system: System, y: State) -> Float[Array, ""]:
     """The shortest time scale in the state `y`, or 1 if nothing flows."""
     system, y = jax.lax.stop_gradient((system, y))
-    flows, slopes = flows_and_slopes(system, y)
+    flows, slopes = local_slopes(system, y)
     if system.counts_tokens:
-        pace = jnp.max(jnp.abs(slopes).sum(axis=1) + jnp.abs(flows) / (1 + jnp.abs(y).max()))
+        pace = jnp.max(abs(slopes) @ jnp.ones(len(y)) + jnp.abs(flows) / (1 + jnp.abs(y).max()))
     else:
-        units, weights = Units.at(y).sizes, jnp.abs(jnp.asarray(system.directions, float))
+        units, weights = Units.at(y).sizes, abs(system.matrix)
         pace = jnp.max(weights @ flow_sizes(units, flows, slopes) / units)
     return 1 / jnp.where(pace > 0, pace, 1)
+
+
+def local_slopes(system: System, y: State) -> tuple[Flows, Matrix]:
+    """`flows_and_slopes`, with a Jacobian that is `Sparse` if the system has `reads`."""
+    if (reads := system.reads) is None:
+        return flows_and_slopes(system, y)
+    flows, slopes = value_and_jacobian(system.flows, y, Pattern.of(reads))
+    return flows, Sparse(slopes.pattern, jnp.where(jnp.isfinite(slopes.values), slopes.values, 0))
 
 
 def flows_and_slopes(system: System, y: State) -> tuple[Flows, Slopes]:

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from petrijax.ode.system import Flows, Slopes, State, System, flow_sizes
+from petrijax.ode.sparse import Matrix, diagonal_of_product
+from petrijax.ode.system import Flows, State, System, flow_sizes
 from petrijax.ode.units import FLOOR
 from petrijax.support.arithmetic import rounding
 
@@ -46,16 +47,16 @@ class SmallAmounts(NamedTuple):
 
 
 def small_amounts(
-    system: System, y: State, flows: Flows, slopes: Slopes, units: Any, *, only_seeds: bool
+    system: System, y: State, flows: Flows, slopes: Matrix, units: Any, *, only_seeds: bool
 ) -> SmallAmounts | None:
     """None if the system has no amounts to follow."""
     is_wanted = system.seeds if only_seeds else system.amounts
     if not is_wanted.any():
         return None
-    directions = jnp.asarray(system.directions, float)
+    directions = system.matrix
     velocity = directions @ flows
-    noise = rounding() * (jnp.abs(directions) @ flow_sizes(y, flows, slopes))
-    own_slope = jnp.abs((directions * slopes.T).sum(axis=1))
+    noise = rounding() * (abs(directions) @ flow_sizes(y, flows, slopes))
+    own_slope = jnp.abs(diagonal_of_product(directions, slopes))
     # What drains faster than in proportion to its amount, as by a root, is empty in a finite time.
     is_running_out = -velocity > 1.1 * own_slope * y + noise
     least = jnp.where(system.seeds, underflow(), jnp.maximum(_NEGLIGIBLE * units, underflow()))
