@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 from scipy.sparse import csr_array
 
-from petrijax.ode.sparse import Matrix, Pattern, Sparse, dense, value_and_jacobian
+from petrijax.ode.sparse import Pattern, Sparse, dense, value_and_jacobian
 from petrijax.ode.switches import Switches
 from petrijax.ode.units import FLOOR, Units
 from petrijax.support.arithmetic import rounding
@@ -170,7 +170,7 @@ def linearise(
     )
 
 
-def flow_sizes(y: State, flows: Flows, slopes: Matrix) -> Flows:
+def flow_sizes(y: State, flows: Flows, slopes: Any) -> Flows:
     """How large each flow would be if nothing in it cancelled, which scales its rounding error."""
     return jnp.abs(flows) + abs(slopes) @ jnp.abs(y)
 
@@ -240,7 +240,7 @@ def shortest_time(system: System, y: State) -> Float[Array, ""]:
     return 1 / jnp.where(pace > 0, pace, 1)
 
 
-def local_slopes(system: System, y: State) -> tuple[Flows, Matrix]:
+def local_slopes(system: System, y: State) -> tuple[Flows, Any]:
     """`flows_and_slopes`, with a Jacobian that is `Sparse` if the system has `reads`."""
     if (reads := system.reads) is None:
         return flows_and_slopes(system, y)

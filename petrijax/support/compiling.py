@@ -37,17 +37,17 @@ _programs: Programs | None = None
 def jit_with_options(
     function: Function,
     options: dict[str, Any] = QUICK_TO_COMPILE,
-    static_argnums: int | None = None,
+    static_argnums: int | tuple[int, ...] = (),
     light_below: int = 0,
 ) -> Function:
     """Compile `function` with `options`, which JAX takes only on the outermost `jit`.
 
-    So under the caller's transformations it is compiled without them. Only the first argument may
+    So under the caller's transformations it is compiled without them. Only leading arguments may
     be static. With fewer numbers in the others than `light_below`, the function does so little that
     optimising it would not pay within one command.
     """
     plain = jax.jit(function, static_argnums=static_argnums)
-    static = 0 if static_argnums is None else 1
+    static = np.size(static_argnums)
 
     @functools.cache  # not before the first call: trying an option starts JAX's backend
     def tuned(is_light: bool = False) -> Callable[..., Any]:

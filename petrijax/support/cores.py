@@ -73,7 +73,10 @@ one_blas_thread = _BlasThreads().only_one
 
 @cache
 def _openblas() -> list[tuple[Any, Any]]:
-    """The functions that get and set the threads of each OpenBLAS. Another BLAS is left alone."""
+    """The functions that get and set the threads of each OpenBLAS. Another BLAS is left alone.
+
+    threadpoolctl would first go through every loaded library, while a small chain waits.
+    """
     found = []
     for module in "numpy.linalg._umath_linalg", "scipy.linalg._fblas":
         for name in "scipy_openblas_{}64_", "scipy_openblas_{}", "openblas_{}":

@@ -24,7 +24,8 @@ class Growth(NamedTuple):
 
 def inflow_signs(wiring: Wiring, means: Fields) -> tuple[Bool[Array, " places"], ...]:
     """The open counters that are filled, and those whose inflow halves within the horizon."""
-    if not (is_open := open_counters(wiring)).any():
+    is_open: Any = open_counters(wiring)
+    if not is_open.any():
         return is_open, is_open
     # A weight that reads the marking may be 0 at every firing, so the counter must be seen to rise.
     rises = means["drift tokens"][: len(wiring.names.places), None] > 0
