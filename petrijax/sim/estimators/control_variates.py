@@ -29,7 +29,9 @@ _FEWEST_FIRINGS = 200  # in all replicas, for a transition's martingale to be ne
 # A control that moves in fewer replicas would fit whatever else sets those apart, such as the
 # closed class that they ended in, and take that for noise.
 _FEWEST_REPLICAS = 80
-_PRODUCTS_A_NODE = 4  # of quadratic controls, that take as long as a place or transition does
+# The time of an event with quadratic controls, as a multiple of that without: a fixed part, and
+# one for each product per place and transition. They are fitted to timings of the examples.
+_FIXED_COST, _PRODUCT_COST = 1.3, 0.15
 
 
 @dataclass(frozen=True)
@@ -56,8 +58,9 @@ class Controls:
 
         It is counted and not clocked, so that a key always gives the same answer.
         """
-        products = len(self.places) * len(wiring.rules) * self.is_quadratic
-        return 1 + products / _PRODUCTS_A_NODE / (len(wiring.names.places) + len(wiring.rules))
+        products = len(self.places) * len(wiring.rules)
+        nodes = len(wiring.names.places) + len(wiring.rules)
+        return _FIXED_COST + _PRODUCT_COST * products / nodes if self.is_quadratic else 1
 
     @property
     def count(self) -> int:

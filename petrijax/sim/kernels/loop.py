@@ -94,11 +94,12 @@ def _run(
             before, elapsed, sums = carry
             left = now.left - elapsed
             after, time, fired, gains = kernel.step(net, block, before, left, row, tally)
-            return (after, elapsed + time, _add(sums, gains)), (fired, elapsed + time)
+            return (after, elapsed + time, _add(sums, gains)), (fired.astype(float), elapsed + time)
 
         rows = kernel.ahead(block, now.steps + np.arange(chunk, dtype=np.int32))
         start = now.replicas, zero, nothing
         (after, elapsed, sums), (fired, times) = jax.lax.scan(run_step, start, rows)
+        fired = fired.astype(np.float32)
         recent, still = now.recent, patience(after.marking)
         if recent is not None and window is not None:
             late = jnp.where(now.left - times < window, fired, np.inf)
