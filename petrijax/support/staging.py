@@ -61,7 +61,13 @@ def staged(function: Function) -> Function:
             return function(static, *args)
         if jax.default_backend() != "cpu":
             return compiled(static, *args)
-        mappable = jax.custom_batching.custom_vmap(functools.partial(compiled, static))
+        outlines = []
+
+        @jax.custom_batching.custom_vmap
+        def mappable(*args: Any) -> Any:
+            result = compiled(static, *args)
+            outlines.append(jax.tree.map(jax.typeof, result))
+            return result
 
         @mappable.def_vmap
         def in_turn(size: int, are_batched: Any, *args: Any) -> tuple[Any, Any]:
@@ -70,7 +76,7 @@ def staged(function: Function) -> Function:
                 return call(static, *one)
 
             if size and is_eager(args):
-                solved = [jax.device_get(solve(index)) for index in range(size)]
+                solved = [_like(outlines[0], jax.device_get(solve(index))) for index in range(size)]
                 results = jax.device_put(jax.tree.map(lambda *each: np.stack(each), *solved))
             else:
                 args = jax.tree.map(jnp.asarray, args)
@@ -80,3 +86,16 @@ def staged(function: Function) -> Function:
         return mappable(*args)
 
     return cast(Function, call)
+
+
+def _like(outline: Any, result: Any) -> Any:
+    """A result from Python in the structure of the compiled one, which covers every way it may go.
+
+    So it has the compiled one's static labels, and zeros for the flags of stages that it skipped.
+    """
+    found = dict(jax.tree.leaves_with_path(result))
+    filled = jax.tree.map_with_path(
+        lambda path, like: found.pop(path, np.zeros(like.shape, like.dtype)), outline
+    )
+    assert not found
+    return filled
