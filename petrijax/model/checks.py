@@ -14,6 +14,10 @@ from petrijax.model.distributions import signature
 from petrijax.model.wiring import FractionError, Wiring
 
 
+class TracedTokensError(AnalysisError, ModelError):
+    """The engine must know the initial marking before it computes."""
+
+
 class _Demand(NamedTuple):
     values: Any
     is_met: Any
@@ -44,6 +48,13 @@ def _demands(net: CompiledNet, declaration: Declaration) -> Iterator[_Demand]:
     params = float_array(net.params, "parameters")
     owners = [f"parameter {name!r}" for name in declaration.parameters]
     yield _Demand(params, abs(params) < np.inf, owners, "finite")
+
+    if net.wiring.traced:
+        owners = [f"place {name!r}: its tokens" for name in net.names.places]
+        least = -np.inf if net.wiring.is_kinetic else 0
+        is_amount = (net.marking >= least) & (abs(net.marking) < np.inf)
+        wording = "finite" if net.wiring.is_kinetic else "finite and not negative"
+        yield _Demand(net.marking, is_amount, owners, wording)
 
     for index, delay in zip(net.wiring.delayed, net.delays, strict=True):
         owner = f"transition {net.names.transitions[index]!r}: its delay"
@@ -108,10 +119,16 @@ def check_stochastic(wiring: Wiring, engine: str) -> None:
 def check_kinds(wiring: Wiring, known: Collection[str], engine: str) -> None:
     """Refuse what an engine does not list, lest it pass for something simpler.
 
-    `known` has kinds of transition, and may have "time", "variable arcs" and "real amounts".
+    `known` has kinds of transition, and may have "time", "variable arcs", "traced tokens" and
+    "real amounts", which may be traced too.
     """
     if "real amounts" not in known:
         check_stochastic(wiring, engine)
+        for name in () if "traced tokens" in known else wiring.traced:
+            raise TracedTokensError(
+                f"parameter {name!r} sets an initial marking, so for {engine} it cannot be traced "
+                "by jit, vmap or grad; loop over its values, or use pj.fluid or pj.moments"
+            )
     for owner in () if "time" in known else wiring.readers_of_time:
         raise AnalysisError(f"{owner} reads the time, which {engine} does not cover")
     for index in () if "variable arcs" in known else wiring.variable:

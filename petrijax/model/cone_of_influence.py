@@ -55,8 +55,8 @@ def system_of(net: Net, up: Expression, *, throw: bool, keep_loops: bool = False
         if index in kept
     )
     places = tuple(
-        (name, Number(float(tokens)))
-        for name, tokens in zip(net.places, net.marking, strict=True)
+        (name, written if wiring.traced else Number(float(tokens)))
+        for (name, written), tokens in zip(declared.places, net.marking, strict=True)
         if name in relevant
     )
     part = replace(

@@ -112,15 +112,15 @@ class Declaration(Static):
 
     @cached_property
     def structural(self) -> tuple[str, ...]:
-        """The parameters that set an initial marking or an arc weight, and so cannot be traced."""
+        """The parameters that set an initial marking or an arc weight."""
         names = names_in(*(tokens for _, tokens in self.places), *self._weights)
         parameters = set(self.parameters)
         return tuple(name for name in names if name in parameters)
 
     @cached_property
-    def in_amounts(self) -> frozenset[str]:
-        """The exceptions: those that set only a kinetic net's amounts, which are real numbers."""
-        return frozenset(self.structural if self.is_kinetic else ()) - {*names_in(*self._weights)}
+    def in_tokens(self) -> frozenset[str]:
+        """Those of them that set no arc weight, and so may be traced."""
+        return frozenset(self.structural) - {*names_in(*self._weights)}
 
     @property
     def _weights(self) -> list[Expression]:

@@ -135,8 +135,8 @@ class Net(eqx.Module):
 
     @property
     def marking(self) -> Real[np.ndarray, " places"]:
-        """The initial tokens. They are floats if one of them, or an arc weight, is not whole."""
-        return self._arrays().marking if None in self._structural_values else self._layout.marking  # type: ignore[return-value]
+        """The initial tokens. They are floats if traced, or if the net has any fraction."""
+        return self._arrays().marking if self.wiring.traced else self._layout.marking  # type: ignore[return-value]
 
     @property
     def rates(self) -> Float[Array, " transitions"]:
@@ -158,8 +158,9 @@ class Net(eqx.Module):
         """A copy with new values. Rates that use them follow, even after `with_rates`.
 
         Args:
-            values: Numbers by the names of parameters. One may be traced unless it sets an initial
-                marking or an arc weight. The initial amounts of a kinetic net may be traced too.
+            values: Numbers by the names of parameters. One may be traced unless it sets an arc
+                weight. The exact engine refuses a traced one that sets initial tokens, and a
+                simulation has no gradient by it.
 
         Returns:
             The new net; this one is unchanged.
@@ -291,7 +292,11 @@ class Net(eqx.Module):
 
     @property
     def _layout(self) -> Layout:
-        return lay_out(self.declaration, self._structural_values)
+        values = self._structural_values
+        if None in values and not any(map(np.ndim, self._values)):
+            # A net that `jit` has returned has numbers again, where it had tracers.
+            values = _structural_values(self.declaration, self.params)
+        return lay_out(self.declaration, values)
 
     def _with(self, **fields: Any) -> "Net":
         net = copy.copy(self)
@@ -328,7 +333,7 @@ class Net(eqx.Module):
                 rates = xp.where(np.arange(len(rates)) == index, rate, rates)
                 delays.append(stretched)
         marking: Any = layout.marking
-        if None in self._structural_values:
+        if layout.wiring.traced:
             marking = vector([tokens for _, tokens in self.declaration.places])
         return CompiledNet(
             layout.wiring,
@@ -366,10 +371,10 @@ def _structural_values(
 ) -> tuple[float | None, ...]:
     """`None` stands for one that is traced."""
     for name in declaration.structural:
-        if is_traced(params[name]) and name not in declaration.in_amounts:
+        if is_traced(params[name]) and name not in declaration.in_tokens:
             raise ModelError(
-                f"parameter {name!r} sets an initial marking or an arc weight, so it cannot be "
-                "traced by jit, vmap or grad; loop over its values instead"
+                f"parameter {name!r} sets an arc weight, so it cannot be traced by jit, vmap or "
+                "grad; loop over its values instead"
             )
     values = (params[name] for name in declaration.structural)
     return tuple(None if is_traced(value) else float(value) for value in values)

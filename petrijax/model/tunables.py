@@ -80,10 +80,11 @@ def overridden_parameters(net: Net) -> list[str]:
     return [name for name in net.declaration.parameters if name in idle]
 
 
-def stepwise(net: Net) -> set[str]:
+def stepwise(net: Net, *, continuous: bool = False) -> set[str]:
     """The parameters that move results in jumps, so that a derivative misses their effect.
 
     They set tokens, arc weights, servers or stages, or stand in a guard, a condition or a rounding.
+    Tokens are real numbers, and so make no jumps, in a `continuous` net or a kinetic one.
     """
     wiring, transitions = net.wiring, net.declaration.transitions
     jumpy: list[Expression | None] = [each.guard for each in (*wiring.rules, *wiring.flows)]  # type: ignore[attr-defined]
@@ -91,9 +92,12 @@ def stepwise(net: Net) -> set[str]:
     delays = [each.delay for each in transitions if each.delay]
     jumpy += [delay.args[0] for delay in delays if delay.family == "erlang"]
     laws = [rule.law or each.timing for rule, each in zip(wiring.rules, transitions, strict=True)]
+    laws += [tokens for _, tokens in net.declaration.places]
     for expression in filter(None, (*laws, *wiring.measures, *(f.rate for f in wiring.flows))):
         calls = [part for part in walk(expression) if isinstance(part, Call)]
         jumpy += [call for call in calls if call.op in _JUMPS]
         jumpy += [call.args[0] for call in calls if call.op == "if"]
-    counts = set(net.declaration.structural) - net.declaration.in_amounts
+    counts = set(net.declaration.structural)
+    if continuous or wiring.is_kinetic:
+        counts -= net.declaration.in_tokens
     return {*counts, *names_in(*jumpy)} & set(wiring.parameters)

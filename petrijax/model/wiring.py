@@ -81,7 +81,8 @@ class Wiring(Static):
     """All that compiled code depends on. Rates and the initial marking are not part of it.
 
     Measures are written out, so expressions name only parameters, places and levels. `fractions`
-    says which initial amount or arc weight is not a whole number, if any is not.
+    says which initial amount or arc weight is not a whole number, if any is not. `traced` has the
+    parameters that set initial tokens and are being traced.
     """
 
     names: Names
@@ -91,6 +92,7 @@ class Wiring(Static):
     measures: tuple[Expression, ...]
     is_kinetic: bool = field(default=False, kw_only=True)
     fractions: str = field(default="", kw_only=True)
+    traced: tuple[str, ...] = field(default=(), kw_only=True)
 
     @cached_property
     def slots(self) -> dict[str, tuple[str, int]]:
@@ -290,7 +292,6 @@ def lay_out(declaration: Declaration, structural_values: tuple[float | None, ...
 
     def tokens_of(place: str, expression: Expression) -> float:
         if any(name not in values for name in names_in(expression)):
-            fractions.append(f"place {place!r} starts with a traced amount, not a whole number")
             return np.nan
         value = evaluator.number(expression)
         if is_count(value):
@@ -342,10 +343,16 @@ def lay_out(declaration: Declaration, structural_values: tuple[float | None, ...
     )
     measures = tuple(scope.measures[name] for name in declaration.names.measures)
     tokens = [tokens_of(*place) for place in declaration.places]
-    marking = np.array(tokens, dtype=float if fractions else np.int64)
+    traced = tuple(name for name in declaration.structural if name not in values)
+    marking = np.array(tokens, dtype=float if fractions or traced else np.int64)
     marking.flags.writeable = False
     parts = declaration.names, declaration.parameters, tuple(rules), flows, measures
-    wiring = Wiring(*parts, is_kinetic=declaration.is_kinetic, fractions=next(iter(fractions), ""))
+    wiring = Wiring(
+        *parts,
+        is_kinetic=declaration.is_kinetic,
+        fractions=next(iter(fractions), ""),
+        traced=traced,
+    )
     return Layout(wiring, marking, factors)
 
 

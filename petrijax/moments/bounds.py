@@ -25,7 +25,9 @@ def capacities(net: CompiledNet) -> Float[Array, " places"]:
     """An upper bound on each place, from P-semiflows, inhibitors and guards; or else infinity."""
     semiflows, marking = _semiflows(net.wiring), jnp.asarray(net.marking, float)
     totals = (jnp.asarray(semiflows, float) * marking).sum(axis=1, keepdims=True)
-    shares = jnp.floor(totals / jnp.asarray(np.maximum(semiflows, 1), float))
+    # A total that is not whole lies between two nets, and may spread as the larger one does.
+    whole = jnp.ceil(totals - 1e-6)
+    shares = jnp.floor(whole / jnp.asarray(np.maximum(semiflows, 1), float))
     conserved = jnp.where(semiflows > 0, shares, np.inf).min(axis=0, initial=np.inf)
     return jnp.minimum(conserved, jnp.maximum(_gated(net), marking))
 

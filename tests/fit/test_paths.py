@@ -159,7 +159,7 @@ def test_initial_tokens_and_a_measure_from_runs_of_different_lengths(tmp_path):
     fit = pj.fit.path(CHAIN, tmp_path / "runs.csv", {"first": 300, "a": 1, "b": 0.1, "seen": 0.4})
     for name, value in CHAIN.params.items():
         assert abs(fit.params[name] - value) < 4.5 * fit.stderr[name] < 0.2 * value
-    assert fit.net.marking[0] == round(fit.params["first"])
+    assert fit.net.marking[0] == fit.params["first"]
     assert fit.result["A"].shape == (20, 7)
     pj.save(fit, tmp_path / "runs.fit")
     assert pj.fit.load(tmp_path / "runs.fit").params == fit.params

@@ -69,11 +69,6 @@ def test_gradient_by_parameter_and_of_a_whole_net():
     assert jax.grad(lambda net: net.rates.sum())(net).params["failure"] == 1
 
 
-def test_structural_parameter_cannot_be_traced():
-    with pytest.raises(pj.ModelError, match="'n' sets an initial marking"):
-        jax.jit(lambda n: pj.example("redundancy").with_params(n=n).rates)(2)
-
-
 def test_traced_negative_rate_is_refused():
     def rates(repair, throw):
         return pj.example("redundancy", repair=repair).compile(throw=throw).rates

@@ -160,7 +160,8 @@ def params(
         raise ModelError("the observations have other times of their own; leave out times=")
     question = pose(model, engine, own_times if times is None else times, None, options)
     data = checked_observations(net, question, values, own_errors if errors is None else errors)
-    unknowns = Unknowns(net, free, bounds, model.ranges if isinstance(model, Surrogate) else {})
+    ranges = model.ranges if isinstance(model, Surrogate) else {}
+    unknowns = Unknowns(net, free, bounds, ranges, question.engine not in ("exact", "sim"))
     question = question.varying(unknowns.names)
     misfit = Misfit(net, question, unknowns, data)
 

@@ -1,6 +1,6 @@
 """A net's distance from observations, as a function of its free parameters."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -23,8 +23,8 @@ _SMALLEST_ERROR = 1e-9  # as a share of the value; below it, rounding would outw
 class Unknowns:
     """The free parameters, in coordinates that are 0 at the start and in which 1 is a fair step.
 
-    A parameter that must stay positive is its start times exp(x). Any other moves linearly. Those
-    named as `smooth` may be free although they set tokens.
+    A parameter that must stay positive is its start times exp(x). Any other moves linearly. In a
+    `continuous` net, one that sets initial tokens may be free.
     """
 
     def __init__(
@@ -33,15 +33,17 @@ class Unknowns:
         free: Any,
         bounds: Mapping[str, Any] | None,
         defaults: Mapping[str, Any],
-        smooth: Collection[str] = (),
+        continuous: bool = False,
     ) -> None:
         values = current_values(net, free)
         self.names = tuple(values)
-        jumpy = stepwise(net) - set(smooth)
+        jumpy = stepwise(net, continuous=continuous)
         for name in [name for name in values if name in jumpy]:
             raise ModelError(
                 f"{name!r} sets tokens, arc weights, servers or a condition, so results move with "
                 "it in jumps and no gradient can fit it; compare its values with a sweep"
+                + ', or use engine="fluid" or "moments"'
+                * (name not in stepwise(net, continuous=True))
             )
         starts = list((free if isinstance(free, Mapping) else values).values())
         start = float_array(starts, "the starting values")
@@ -51,7 +53,7 @@ class Unknowns:
             raise ModelError(f'bounds must be like {{"repair": (0.01, 1)}}, got {bounds!r:.60}')
         given = {**defaults, **(by_name(bounds, self.names, "free parameter") if bounds else {})}
         in_rates = {*net.transitions, *(n for ns in rate_parameters(net).values() for n in ns)}
-        unsigned = {*in_rates, *smooth}
+        unsigned = {*in_rates, *(() if net.wiring.is_kinetic else net.declaration.in_tokens)}
         limits = [
             _limits(name, given.get(name), is_signed=x < 0 or (x == 0 and name not in unsigned))
             for name, x in zip(self.names, start, strict=True)

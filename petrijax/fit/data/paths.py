@@ -1,6 +1,5 @@
 """The likelihood of runs that were observed at some times, and the parameters that maximise it."""
 
-import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -23,7 +22,7 @@ from petrijax.fit.data.scoring import Local, Matrix, calibration, maximise, neig
 from petrijax.fit.descent import Point
 from petrijax.model import CompiledNet, Net
 from petrijax.model.markovian import delayed_names
-from petrijax.model.tunables import current_values, stepwise, with_real_tokens, with_values
+from petrijax.model.tunables import with_real_tokens, with_values
 from petrijax.moments import failures
 from petrijax.moments.filtering import Filtered, Runs, estimates, filter_runs, takes_implicit_steps
 from petrijax.moments.questions import checked
@@ -131,12 +130,9 @@ def path(
     _covered(net, True)
     data = checked_runs(net, observed, times, errors)
     doubts = list(_doubts_of_counts(net, data))
-    tokens = current_values(net, free).keys() & net.declaration.structural
-    if tokens:  # less those that also set arcs or conditions
-        tokens -= stepwise(_with_marking(net, net.marking))
-    unknowns = Unknowns(net, free, bounds, {}, smooth=tokens)
+    unknowns = Unknowns(net, free, bounds, {}, continuous=True)
     starts = unknowns.values(np.zeros(len(unknowns.names)))
-    first = _covered(with_values(net, {n: x for n, x in starts.items() if n not in tokens}), True)
+    first = _covered(with_values(net, starts), True)
     setting = _Setting(tuple(data.values), takes_implicit_steps(first, data.times, stiff))
     runs, positions = laid_out(data)
     runs = padded(runs)
@@ -160,9 +156,6 @@ def path(
     for doubt in doubts:
         warn(doubt)
     values = unknowns.values(best.point)
-    fitted = _with_whole_tokens(net, values, tokens, compiled.marking)
-    if not np.allclose(fitted.marking, compiled.marking, rtol=0, atol=1e-6):
-        doubts.append("In the fitted net, the initial tokens are rounded to whole numbers.")
     shape = np.shape(next(iter(data.values.values())))
     result = jax.tree.map(lambda x: np.asarray(x)[positions].reshape(shape + x.shape[2:]), result)
     return calibration(
@@ -171,7 +164,7 @@ def path(
         near,
         history,
         params=values,
-        net=fitted,
+        net=with_values(net, values),
         result=replace(result, times=data.times),
         observed=data,
         _doubts=tuple(doubts),
@@ -322,18 +315,3 @@ def _doubts_of_fit(net: Net, setting: _Setting, runs: Runs, filtered: Filtered) 
             f"Between two observations the tokens in {listing(names)} are far from normal, so the "
             "likelihood is rough. Observe more often."
         )
-
-
-def _with_marking(net: Net, marking: Any) -> Net:
-    """The net with numbers for its initial tokens, in place of expressions."""
-    places = dict(zip(net.places, np.round(marking).astype(int).tolist(), strict=True))
-    return Net(**net.to_dict() | {"places": places})
-
-
-def _with_whole_tokens(net: Net, values: dict[str, float], tokens: set[str], marking: Any) -> Net:
-    """The fitted net, which every engine must take. If it can, it keeps its tokens' expressions."""
-    with contextlib.suppress(ModelError):
-        fitted = with_values(net, {n: round(x) if n in tokens else x for n, x in values.items()})
-        if np.abs(fitted.marking - marking).max() < 1:
-            return fitted
-    return with_values(_with_marking(net, marking), values)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from petrijax.errors import ModelError, is_traced, listing
+from petrijax.errors import ModelError, is_traced, listing, located
 from petrijax.model import Net, float_array
 from petrijax.model.expressions import names_in
 from petrijax.model.tunables import current_values, with_values
@@ -64,6 +64,10 @@ def read_ranges(net: Net, vary: Any) -> Ranges:
         is_whole = name in counts and bool((ends == ends.round()).all())
         ranges.append(Range(name, float(ends[0]), float(ends[1]), is_whole))
         check_incidence(net, name, ends.tolist())
+        for end in ends.tolist() if name in net.declaration.in_tokens else ():
+            with located(f"at {name}={end:.4g}"):
+                if cause := with_values(net, {name: end}).wiring.fractions:
+                    raise ModelError(f"{cause}, which the simulations need")
     return tuple(ranges)
 
 

@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from petrijax.errors import AnalysisError, is_traced, listing
 from petrijax.model import CompiledNet, Net
 from petrijax.model.expressions import names_in
+from petrijax.model.tokens import with_whole_tokens
 from petrijax.model.tunables import given_rates, rate_parameters, stepwise
 from petrijax.sim.estimators.delay_scores import has_ends, scored_arguments, with_scored_arguments
 from petrijax.sim.estimators.likelihood_ratio import Differentiated, mean_slopes, score_faults
@@ -49,7 +50,7 @@ class _Task(NamedTuple):
 
 
 def prepare(kernel: Kernel, net: Net, throw: bool) -> CompiledNet:
-    compiled = kernel.prepare(with_bounds(net.compile(throw=throw)))
+    compiled = kernel.prepare(with_bounds(with_whole_tokens(net, throw=throw)))
     return replace(
         compiled, marking=compiled.marking.astype(token_type(compiled, kernel.method == "leap"))
     )

@@ -18,8 +18,8 @@ from petrijax.sim.kernels.wide.dependencies import rows_touched
 from petrijax.sim.kernels.wide.kernel import LogarithmicMethod
 
 # The time is not among them: the questions that take it first make a level of it.
-KINDS = ("rate", "hazard", "weight", "delay", "variable arcs")
-_LEAPING_KINDS = ("rate", "hazard", "weight", "variable arcs", "time")
+KINDS = ("rate", "hazard", "weight", "delay", "variable arcs", "traced tokens")
+_LEAPING_KINDS = ("rate", "hazard", "weight", "variable arcs", "time", "traced tokens")
 _METHODS = ("direct", "leap")
 _TOLERANCE = 0.01  # the bias in the means of a large epidemic is then 0.02%
 # What the logarithmic method spends on an event, and on each row that it touches, if the direct

@@ -27,7 +27,8 @@ def token_type(net: CompiledNet, may_leap: bool = False) -> np.dtype:
     """32 bits, which are quicker, unless the net may well outgrow them and JAX has 64."""
     gain = max((tokens for rule in net.wiring.rules for _, tokens in rule.outputs), default=0)
     arcs = (arc for rule in net.wiring.rules for arc in (*rule.inputs, *rule.inhibitors))
-    largest = max([gain, np.max(net.marking, initial=0), *(tokens for _, tokens in arcs)])
+    most = 2**29 if is_traced(net.marking) else np.max(net.marking, initial=0)
+    largest = max([gain, most, *(tokens for _, tokens in arcs)])
     # Ten million firings, the default limit, of up to 100 tokens then stay under 2**31.
     if jax.config.read("jax_enable_x64"):
         may_leap |= any(rule.variable and rule.variable.outputs for rule in net.wiring.rules)

@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from petrijax.errors import AnalysisError, ModelError, listing
 from petrijax.model import CompiledNet, Net
+from petrijax.model.tokens import with_whole_tokens
 from petrijax.results import Reliability
 from petrijax.sim.estimators.driver import without_gradient
 from petrijax.sim.rare.cycles import BATCHES, BUDGET, CycleSampler
@@ -29,7 +30,7 @@ from petrijax.support.progress import progress
 from petrijax.support.staging import is_eager
 from petrijax.support.statistics import Fields, jackknife
 
-KINDS = ("rate", "hazard", "weight")  # of transition: the cycles are those of a Markov chain
+KINDS = ("rate", "hazard", "weight", "traced tokens")  # the cycles are those of a Markov chain
 _FIGURES = ("availability", "unavailability", "mttf", "mut", "mdt", "mtbf")
 _CURVES = ("reliability", "point_availability")
 _COUNTS = ("events", "failures", "replicas")
@@ -55,7 +56,7 @@ def estimate(
             f"{listing([repr(name) for name in system.names.levels])}; use rare=False"
         )
     grid = np.zeros(0) if times is None else times
-    arguments = system.compile(throw=throw), grid, seed_from(key)
+    arguments = with_whole_tokens(system, throw=throw), grid, seed_from(key)
     run = partial(_on_host, _Limits(cycles, max_events, throw))
     if is_eager(arguments):
         values, errors, counts = run(*arguments)
@@ -84,7 +85,7 @@ def _on_host(
 ) -> tuple[Fields, Fields, Fields]:
     net, times = net.on_host(), np.asarray(times, np.float64)
     # With throw=False a wrong parameter arrives as NaN, which a guard would just read as false.
-    if np.isnan(net.params).any():
+    if np.isnan([*net.params, *net.rates]).any():
         return _blank(len(times))
     try:
         with progress("Simulating rare failures"):

@@ -39,7 +39,7 @@ def with_bounds(net: CompiledNet) -> CompiledNet:
     """The net with the bounds that its servers and its conservation laws put on its clocks."""
     if not net.wiring.delayed:
         return net
-    bounds, marking = [], tuple(net.marking.tolist())
+    bounds, marking = [], None if is_traced(net.marking) else tuple(net.marking.tolist())
     for index in net.wiring.delayed:
         servers = np.inf if is_traced(net.servers) else float(net.servers[index])
         degree = 1 if servers == 1 else _greatest_degree(net.wiring, marking, index)
@@ -91,11 +91,13 @@ def _power_of_two(count: float) -> int:
 
 
 @lru_cache(maxsize=4096)
-def _greatest_degree(wiring: Wiring, marking: tuple[int, ...], index: int) -> float:
+def _greatest_degree(wiring: Wiring, marking: tuple[int, ...] | None, index: int) -> float:
     """The greatest enabling degree that the state equation allows, or infinity if it is large."""
-    rule, taken = wiring.rules[index], np.zeros(len(marking))
+    rule, taken = wiring.rules[index], np.zeros(len(wiring.names.places))
     if not rule.inputs:
         return np.inf if rule.variable and rule.variable.inputs else 1
+    if marking is None:  # it is traced
+        return np.inf
     from scipy.optimize import linprog  # slow to import
 
     for place, weight in rule.inputs:
