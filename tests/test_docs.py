@@ -2,23 +2,28 @@ import re
 
 import pytest
 
-from tests.support import ROOT
+from tests.pages import PAGES, code_of, run
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def code_of(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+SLOW = ("learned-flows.md", "posterior.md", "epidemic.md", "queues.md")
 
 
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
-def test_code_runs(page, tmp_path, monkeypatch):
+def marked(page):
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES if code_of(page)])
+def test_code_runs_and_gives_the_printed_values(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    if "import blackjax" in "".join(code_of(page)):
+    if "import blackjax" in code_of(page):
         pytest.importorskip("blackjax")
-    namespace = {}
-    exec(compile("\n".join(code_of(page)), page.name, "exec"), namespace)
-    assert "pj" in namespace
+    assert "import petrijax as pj" in code_of(page)
+    run(code_of(page), page.name)
+
+
+def test_a_wrong_printed_value_is_found():
+    assert run("1 / 3, 2.5  # 0.333, 2.5\n{'a': 1.05}  # about 1.00; or so\n7  # a prime", "") == 2
+    with pytest.raises(AssertionError, match=r"gives \[0.33"):
+        run("1 / 3  # 0.334", "")
 
 
 def test_links_lead_somewhere_and_the_readme_lists_every_page():

@@ -109,7 +109,7 @@ def calibrate(
         _refuse(method, of_logs)
         name, keywords = choose_engine(net, engine, seed, **of_engines)
         fit = pj.fit.params(net, data, names, engine=name, errors=error, bounds=limits, **keywords)
-    output.show(report_of(fit, lambda: pj.plot.history(fit)))
+    output.show(report_of(fit, lambda: pj.plot.calibration(fit)))
     if save is not None:
         pj.save(fit if save.suffix.lower() == ".fit" else fit.net, save)
 
