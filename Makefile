@@ -6,7 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # The locked versions are Python 3.11's, and some have no wheels for the latest Pythons.
 IS_LOCKED := $(BIN)/python -V | grep -q ' 3\.11\.'
 
-.PHONY: demo test test-slow test-newest test-oldest bench soak notebooks pictures lock
+.PHONY: demo test test-slow test-newest test-oldest bench soak notebooks pictures docs lock
 
 demo: .venv/run.ok
 	$(BIN)/petrijax fit workshop --set k=5
@@ -49,6 +49,12 @@ soak: .venv/run.ok
 # Runs the notebooks in full, and stores their outputs.
 notebooks: .venv/dev.ok
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+# The manual as a site, in build/site. A broken link fails it.
+docs: .venv/docs.ok
+	rm -rf build/manual && mkdir -p build/manual/site
+	cp -r LICENSE README.md docs notebooks build/manual && cp site/*.md build/manual/site
+	$(BIN)/mkdocs build --config-file site/mkdocs.yml
 
 # Draws the pictures of the README and the guides anew.
 pictures: .venv/dev.ok

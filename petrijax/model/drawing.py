@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from petrijax.model.declaration import Declaration, Flow, Transition
-from petrijax.model.expressions import Expression, Name, to_text
-from petrijax.model.wiring import Layout, Rule, VariableArcs
+from petrijax.model.expressions import Expression, Name, names_in, to_text
+from petrijax.model.wiring import Layout, Rule, VariableArcs, Wiring
 from petrijax.support.extras import require
 
 MOST_NODES_INLINE = 200  # beyond it a layout takes long, and cannot be read in a notebook
@@ -21,8 +21,13 @@ _STYLE = """\
 _PIPE = "#2b6cb0:white:#2b6cb0"
 
 
-def to_dot(declaration: Declaration, layout: Layout, levels: list[float]) -> str:
-    """DOT text. Nodes are numbered, so that users' names stand only in escaped labels."""
+def to_dot(
+    declaration: Declaration, layout: Layout, levels: list[float], rates: list[float | None]
+) -> str:
+    """DOT text. Nodes are numbered, so that users' names stand only in escaped labels.
+
+    `rates` has each rate or weight that is a number, or that a number has replaced.
+    """
     names = declaration.names
     lines = [
         _line(f"p{i}", shape="circle", width=0.45, label=_label(name, _tokens(count)))
@@ -33,7 +38,8 @@ def to_dot(declaration: Declaration, layout: Layout, levels: list[float]) -> str
         for i, (name, level) in enumerate(zip(names.levels, levels, strict=True))
     ]
     for transition, rule in zip(declaration.transitions, layout.wiring.rules, strict=True):
-        lines += _transition(transition, rule, names.places)
+        lines += _transition(transition, rule, names.places, rates[rule.position])
+        lines += _readings(rule, layout.wiring)
     for i, flow in enumerate(declaration.flows):
         lines += _flow(f"f{i}", flow, names.levels)
     return "\n".join([f"digraph {_quoted(_printable(declaration.name))} {{", _STYLE, *lines, "}\n"])
@@ -56,13 +62,14 @@ def _native_warnings_hidden() -> Iterator[None]:
             os.dup2(stderr.fileno(), 2)
 
 
-def _transition(transition: Transition, rule: Rule, places: tuple[str, ...]) -> Iterator[str]:
+def _transition(
+    transition: Transition, rule: Rule, places: tuple[str, ...], rate: float | None
+) -> Iterator[str]:
     node, caption = f"t{rule.position}", _caption(transition.name, transition.guard)
     look = 'width="4" bgcolor="black"' if rule.kind == "weight" else 'width="12"'
     if delay := transition.delay:
         look += ' bgcolor="black"' if delay.family == "det" else ' bgcolor="#a6a6a6"'
-        memory = ["age memory"] if transition.memory == "age" else []
-        caption[1:1] = [*_wrapped(to_text(delay.expression)), *memory]
+    caption[1:1] = _timing(transition, rule, rate)
     yield _bar(node, look, caption)
     variable = rule.variable or VariableArcs((), (), ())
     for place, weight in (*rule.inputs, *variable.inputs):
@@ -74,6 +81,28 @@ def _transition(transition: Transition, rule: Rule, places: tuple[str, ...]) -> 
         yield _arc(f"{node}:bar:c -> p{place}", weight)
     for place, weight in (*rule.inhibitors, *variable.inhibitors):
         yield _arc(f"p{place} -> {node}:bar:c", weight, arrowhead="odot", arrowsize=1)
+
+
+def _timing(transition: Transition, rule: Rule, rate: float | None) -> Iterator[str]:
+    law = to_text(transition.timing) if transition.timing else ""
+    if rate is not None and not transition.delay:
+        law = f"{rate:.4g}" if not rule.law else law if rate == 1 else f"{rate:.4g} × ({law})"
+    yield from _wrapped(law if transition.delay else f"{transition.kind.replace('_', ' ')} {law}")
+    if transition.memory == "age":
+        yield "age memory"
+    if transition.servers:
+        yield from _wrapped(f"servers {to_text(transition.servers)}")
+    if transition.priority != 1:
+        yield f"priority {transition.priority}"
+
+
+def _readings(rule: Rule, wiring: Wiring) -> Iterator[str]:
+    """A dashed arc from each place that the law or the guard reads, unless it has an arc there."""
+    joined = {place for place, _ in (*rule.inputs, *rule.inhibitors)}
+    for kind, index in (wiring.slots[name] for name in names_in(rule.law, rule.guard)):
+        if kind == "fluid place" or (kind == "place" and index not in joined):
+            source = f"{'p' if kind == 'place' else 'l'}{index}"
+            yield _line(f"{source} -> t{rule.position}:bar:c", style="dashed", arrowhead="vee")
 
 
 def _flow(node: str, flow: Flow, levels: tuple[str, ...]) -> Iterator[str]:

@@ -273,7 +273,12 @@ class Net(eqx.Module):
         """
         # A caption shows the delay as `with_rates` has stretched it.
         shown = declare(self.to_dict())[0] if self.wiring.delayed else self.declaration
-        return drawing.to_dot(shown, self._layout, self._arrays().levels.tolist())
+        arrays, computed = self._arrays(), self._layout.factors
+        rates = [
+            None if index in computed and not self._is_given[index] else rate
+            for index, rate in enumerate(arrays.rates.tolist())
+        ]
+        return drawing.to_dot(shown, self._layout, arrays.levels.tolist(), rates)
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         if len(self.places) + len(self.transitions) > drawing.MOST_NODES_INLINE:

@@ -48,6 +48,22 @@ def test_delays_and_arcs_that_read_the_marking():
     assert re.findall(r'(\w+ -> \w+).*arrowhead="normalnormal"', dot) == ["p0 -> t1"]
 
 
+def test_a_toggle_switch_shows_its_laws_and_what_they_read():
+    net = pj.Net(
+        parameters={"decay": 1},
+        places={"U": 0, "V": 0},
+        transitions={
+            "make_u": {"arcs": "-> U", "hazard": "9/(1 + V**2)"},
+            "make_v": {"arcs": "-> V", "hazard": "9/(1 + U**2)"},
+            "lose_u": {"arcs": "U ->", "rate": "decay", "servers": 2, "guard": "U > 1"},
+            "lose_v": {"arcs": "V ->", "rate": "decay"},
+        },
+    ).with_rates({"lose_v": 0.5, "make_v": 2})
+    captions = {"hazard 9/(1 + V**2)", "hazard 2 × (9/(1 + U**2))", "rate decay", "rate 0.5"}
+    assert captions | {"servers 2", "[U > 1]"} <= texts_in(net)
+    assert re.findall(r"(\w+ -> \w+).*dashed", net.to_dot()) == ["p1 -> t0", "p0 -> t1"]
+
+
 def test_notebook_without_graphviz_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "pygraphviz", None)
     assert "pip install pygraphviz" in pj.example("julvez")._repr_mimebundle_()["text/plain"]
