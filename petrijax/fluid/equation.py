@@ -160,6 +160,7 @@ class ContinuousNet(ode.System):
             ]
         )
 
+    @in_full_precision
     def _starting_from(self, marking: Marking) -> "ContinuousNet":
         equation, wiring = jax.lax.stop_gradient(self), self.net.wiring
 

@@ -64,6 +64,10 @@ def read_ranges(net: Net, vary: Any) -> Ranges:
         is_whole = name in counts and bool((ends == ends.round()).all())
         ranges.append(Range(name, float(ends[0]), float(ends[1]), is_whole))
         check_incidence(net, name, ends.tolist())
+        for end in ends.tolist() if name in net.declaration.structural else ():
+            with located(f"at {name}={end:g}"):
+                if fraction := with_values(net, {name: end}).wiring.fractions:
+                    raise ModelError(f"{fraction}, so there is no stochastic net to learn from")
         for end in ends.tolist() if name in net.declaration.in_tokens else ():
             with located(f"at {name}={end:.4g}"):
                 if cause := with_values(net, {name: end}).wiring.fractions:
