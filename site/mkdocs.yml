@@ -53,6 +53,7 @@ nav:
       - docs/studies.md
       - docs/likelihood.md
       - docs/posterior.md
+      - docs/jax.md
   - Notebooks:
       - notebooks/1-first-net.ipynb
       - notebooks/2-manufacturing-line.ipynb

@@ -17,6 +17,7 @@ from petrijax.exact.inhomogeneous.process import InhomogeneousProcess
 from petrijax.exact.process import MarkingProcess
 from petrijax.exact.regenerative.process import RegenerativeProcess
 from petrijax.model import CompiledNet
+from petrijax.model.parameters import as_vector
 from petrijax.statespace import Graph
 from petrijax.support.cores import one_blas_thread
 from petrijax.support.progress import progress
@@ -80,7 +81,7 @@ def _solve_traced(
     # XLA would take seconds to fold a large graph into constants.
     process = process_of(net, jax.lax.optimization_barrier(known), throw)
     # With throw=False a wrong parameter arrives as NaN, which a guard would just read as false.
-    failed = ~jnp.array(fitted) | jnp.isnan(jnp.array(net.params)).any()
+    failed = ~jnp.array(fitted) | jnp.isnan(as_vector(net.params)).any()
     return fail_if(question(process, *args), failed, "", throw=False), process.faults
 
 

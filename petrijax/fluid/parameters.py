@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from petrijax.errors import is_traced
 from petrijax.model import CompiledNet
+from petrijax.model.parameters import Parameters
 
 _MOST_APART = 32
 
@@ -35,7 +36,7 @@ class Packed(eqx.Module):
 
 def packed(net: CompiledNet) -> CompiledNet:
     params: Sequence[Any] = net.params
-    if len(params) <= _MOST_APART:
+    if len(params) <= _MOST_APART or isinstance(params, Parameters):
         return net
     apart = {index: value for index, value in enumerate(params) if is_traced(value)}
     if len(apart) > _MOST_APART:

@@ -7,10 +7,11 @@ import equinox as eqx
 import numpy as np
 
 from petrijax.errors import AnalysisError, ModelError, fail_if, is_traced
-from petrijax.model.arguments import float_array
 from petrijax.model.compiled import CompiledNet
 from petrijax.model.declaration import Declaration
 from petrijax.model.distributions import signature
+from petrijax.model.expressions import Name
+from petrijax.model.parameters import as_vector
 from petrijax.model.wiring import FractionError, Wiring
 
 
@@ -45,8 +46,8 @@ def check_values(net: CompiledNet, declaration: Declaration, *, throw: bool) -> 
 
 
 def _demands(net: CompiledNet, declaration: Declaration) -> Iterator[_Demand]:
-    params = float_array(net.params, "parameters")
-    owners = [f"parameter {name!r}" for name in declaration.parameters]
+    params: Any = as_vector(net.params) if is_traced(net.params) else np.array([*net.params], float)
+    owners = [f"parameter {name!r}" for name in net.wiring.parameters]
     yield _Demand(params, abs(params) < np.inf, owners, "finite")
 
     if net.wiring.traced:
@@ -131,6 +132,15 @@ def check_kinds(wiring: Wiring, known: Collection[str], engine: str) -> None:
             )
     for owner in () if "time" in known else wiring.readers_of_time:
         raise AnalysisError(f"{owner} reads the time, which {engine} does not cover")
+    moving = {*wiring.names.levels, *(wiring.names.places if "real amounts" in known else ())}
+    for name, cause in wiring.hidden_jumps:
+        if not isinstance(cause, Name) or cause.name in moving:
+            raise AnalysisError(
+                f"the function of transition {name!r} may jump with "
+                f"{repr(cause.name) if isinstance(cause, Name) else 'the time'}, by a comparison "
+                f"or a rounding that {engine} cannot locate; write that with jnp.where or "
+                "jnp.floor on single numbers, or as a guard"
+            )
     for index in () if "variable arcs" in known else wiring.variable:
         raise AnalysisError(
             f"transition {wiring.names.transitions[index]!r} has an arc weight that reads the "

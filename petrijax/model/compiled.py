@@ -17,6 +17,7 @@ from petrijax.model.declaration import Flow, Names
 from petrijax.model.distributions import Distribution
 from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import TIME, Call, Expression, Name
+from petrijax.model.parameters import Entry, Parameters
 from petrijax.model.ramps import factors
 from petrijax.model.templates import Column
 from petrijax.model.wiring import Arcs, Rule, Wiring
@@ -35,7 +36,7 @@ class CompiledNet(eqx.Module):
     """
 
     wiring: Wiring = eqx.field(static=True)
-    params: tuple[Float[Array, ""], ...]
+    params: Sequence[Float[Array, ""]]  # a tuple, or else `Parameters`
     rates: Float[Array, " transitions"]
     servers: Float[Array, " transitions"]
     marking: Int[Array, " places"]
@@ -49,6 +50,12 @@ class CompiledNet(eqx.Module):
     @property
     def names(self) -> Names:
         return self.wiring.names
+
+    def parameter(self, index: int) -> Any:
+        """A parameter in JAX, as an expression reads it."""
+        is_split = isinstance(self.params, Parameters)
+        value = self.params.lazily(index) if is_split else self.params[index]  # type: ignore[attr-defined]
+        return value if isinstance(value, Entry) else jnp.asarray(value, float)
 
     def on_host(self) -> "CompiledNet":
         """The same net, computing with NumPy in 64 bits. Its values must be concrete."""
@@ -250,6 +257,8 @@ class State:
         if isinstance(name, Column):
             return self._float(self._look_up_column(name))
         kind, index = self.net.wiring.slots[name.name]
+        if kind == "parameter" and self.xp is not np:
+            return self.net.parameter(index)
         rows: dict[str, Any] = {
             "place": self.marking,
             "fluid place": self.levels,

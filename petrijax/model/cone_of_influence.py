@@ -16,6 +16,7 @@ from petrijax.model.declaration import Declaration
 from petrijax.model.document import to_document
 from petrijax.model.expressions import Call, Expression, Name, Number, names_in
 from petrijax.model.firing import enabling, without_deadlock
+from petrijax.model.net import with_functions_of, without_function
 from petrijax.model.tunables import given_rates
 
 ONE = Number(1.0)
@@ -73,7 +74,11 @@ def system_of(net: Net, up: Expression, *, throw: bool, keep_loops: bool = False
 def rebuilt(net: Net, declaration: Declaration, throw: bool) -> Net:
     """Another net with the parameters and rates of this one, which may be traced."""
     numbers = {each.name: ONE for each in declaration.transitions if not each.timing}
-    built = Net(**to_document(declaration, net.params, numbers))
+    plain = replace(declaration, transitions=tuple(map(without_function, declaration.transitions)))
+    built = Net(**to_document(plain, net.params, numbers))
+    if net._functions:
+        transitions = with_functions_of(declaration, built.declaration).transitions
+        built = built._with_functions(transitions, net._functions)
     rates = dict(zip(net.transitions, net.compile(throw=throw).rates, strict=True))
     is_given = given_rates(net)[1]
     for index in net.wiring.delayed:

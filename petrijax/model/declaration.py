@@ -71,6 +71,7 @@ class Transition(NamedTuple):
     priority: int
     delay: Delay | None = None
     memory: Memory = "enabling"
+    is_function: bool = False  # whether the law was traced from Python, and so has no text
 
     @property
     def timing(self) -> Expression | None:
@@ -104,6 +105,7 @@ class Declaration(Static):
     flows: tuple[Flow, ...]
     measures: tuple[tuple[str, Expression], ...]
     is_kinetic: bool = False  # whether its continuous net is the rate equation, as it is written
+    coefficients: tuple[str, ...] = ()  # the numbers in the arrays of hazards that are functions
 
     @cached_property
     def names(self) -> Names:

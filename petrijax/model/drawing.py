@@ -85,6 +85,8 @@ def _transition(
 
 def _timing(transition: Transition, rule: Rule, rate: float | None) -> Iterator[str]:
     law = to_text(transition.timing) if transition.timing else ""
+    if transition.is_function:
+        law = "by a function"
     if rate is not None and not transition.delay:
         law = f"{rate:.4g}" if not rule.law else law if rate == 1 else f"{rate:.4g} × ({law})"
     yield from _wrapped(law if transition.delay else f"{transition.kind.replace('_', ' ')} {law}")

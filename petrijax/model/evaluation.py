@@ -16,11 +16,13 @@ from petrijax.model.expressions import (
     Expression,
     Name,
     Number,
+    Opaque,
     names_in,
     plain_number,
     rewrite,
     walk,
 )
+from petrijax.model.parameters import Entry
 
 Lookup = Callable[[Name | Call], Any]  # the value of a name, `DEADLOCK` or `TIME`
 
@@ -65,6 +67,7 @@ class Evaluator:
         self.lookup, self.xp, self.dtype = lookup, xp, dtype
         self.parameters = None if xp is np else parameters
         self._traced: dict[int, tuple[Expression, Any]] = {}
+        self._cut: tuple[Evaluator, Any] | None = None  # whose `only_where` it is, and where
 
     def number(self, expression: Expression) -> Any:
         """The value, with a condition counting 1 or 0."""
@@ -88,9 +91,13 @@ class Evaluator:
 
         def lookup(name: Name | Call) -> Any:
             value = self.lookup(name)
+            if isinstance(value, Entry):
+                return value
             return jnp.where(used, value, jax.lax.stop_gradient(value))
 
-        return Evaluator(lookup, self.xp, self.dtype, self.parameters)
+        evaluator = Evaluator(lookup, self.xp, self.dtype, self.parameters)
+        evaluator._cut = (self._cut[0], self._cut[1] & used) if self._cut else (self, used)
+        return evaluator
 
     def _value(self, expression: Expression) -> Any:
         if self.parameters is None:
@@ -106,6 +113,10 @@ class Evaluator:
                 return value
             case Name() | Call("deadlock" | "time"):
                 return self.lookup(expression)
+            case Call(Opaque() as function, parts):
+                # It cuts the gradient of whole arrays, where `lookup` would go entry by entry.
+                uncut, used = self._cut or (self, None)
+                return function.value([uncut.number(part) for part in parts], self.xp, used)
             case Call("if", (condition, chosen, otherwise)):
                 holds = self.holds(condition)
                 first = self.only_where(holds).number(chosen)
@@ -141,7 +152,11 @@ class Evaluator:
 
         def nudged(sign: int, name: Name | Call) -> Any:
             value = self.lookup(name)
-            if not isinstance(name, Name) or name.name not in parameters:
+            if (
+                not isinstance(name, Name)
+                or name.name not in parameters
+                or isinstance(value, Entry)
+            ):
                 return value
             # Each by a different share, so that their changes do not cancel.
             share = sign * 1e-4 * (1 + parameters.index(name.name)) ** 0.5

@@ -1,8 +1,10 @@
 """Expressions as immutable trees: how to walk, rewrite and print them."""
 
+import itertools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from petrijax.errors import ModelError
 
@@ -54,6 +56,30 @@ class Call:
             raise ModelError(f"the expression has more terms than the limit of {MAX_SIZE:,}")
 
 
+class Opaque(str):
+    """The `op` of a call that a user's Python function computes; see `model.functions`.
+
+    Its text tells it from all other operators. `jumps` flags the arguments with which its value may
+    jump. In the rest it is continuous, but nothing more is known of its form.
+    """
+
+    @property
+    def jumps(self) -> tuple[bool, ...]:
+        return ()
+
+    def value(self, args: Sequence[Any], xp: Any, used: Any = None) -> Any:
+        """It has no gradient where `used` is false."""
+        raise NotImplementedError
+
+    def bounds(self, args: Sequence[Any], xp: Any) -> Any:
+        """An `Interval`, given one for each argument that varies."""
+        raise NotImplementedError
+
+    def slope(self) -> "Opaque":
+        """The operator of its derivatives, which takes an argument's index before them all."""
+        raise NotImplementedError
+
+
 Expression = Number | Name | Call
 
 DEADLOCK = Call("deadlock", ())
@@ -78,6 +104,13 @@ def names_in(*expressions: Expression | None) -> tuple[str, ...]:
     """The names that the expressions use, once each, in order of appearance."""
     parts = (part for each in expressions if each is not None for part in walk(each))
     return tuple(dict.fromkeys(part.name for part in parts if isinstance(part, Name)))
+
+
+def opaque_jumps(expression: Expression | None) -> Iterator[Expression]:
+    """The arguments with which an opaque part of the expression may jump."""
+    for part in walk(expression) if expression else ():
+        if isinstance(part, Call) and isinstance(part.op, Opaque):
+            yield from itertools.compress(part.args, part.op.jumps)
 
 
 def reads_time(*expressions: Expression | None) -> bool:

@@ -13,7 +13,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from petrijax.errors import fail_if, is_traced, listing
-from petrijax.model.expressions import Call, Expression, Number, names_in, walk
+from petrijax.model.expressions import Call, Expression, Number, Opaque, names_in, walk
 from petrijax.model.net import Net
 
 Question = TypeVar("Question", bound=Callable[..., Any])
@@ -79,9 +79,11 @@ def _message(net: Net, parameter: str | None) -> str:
 
 def _may_be_steep(expression: Expression) -> bool:
     return any(
-        part.op in ("sqrt", "log", "exp") or not _is_whole(part.args[-1])
+        isinstance(part.op, Opaque)
+        or part.op in ("sqrt", "log", "exp")
+        or (part.op in ("/", "**") and not _is_whole(part.args[-1]))
         for part in walk(expression)
-        if isinstance(part, Call) and part.op in ("sqrt", "log", "exp", "/", "**")
+        if isinstance(part, Call)
     )
 
 

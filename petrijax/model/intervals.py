@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from petrijax.model.evaluation import Evaluator
-from petrijax.model.expressions import COMPARISONS, Call, Expression, Name, Number
+from petrijax.model.expressions import COMPARISONS, Call, Expression, Name, Number, Opaque
+from petrijax.model.parameters import Entry
 
 # A function that varies by less than this factor shows any sample a fiftieth of its peak, which
 # error control cannot overlook. A smaller factor would shorten steps that are accurate already.
@@ -45,13 +46,15 @@ def enclose(
     go either way. Bounds may be infinite, are not rounded outwards, and are not meant to be
     differentiated.
     """
-    arithmetic = _Arithmetic(xp)
+    arithmetic = Arithmetic(xp)
 
     def value(part: Expression) -> Any:
         if isinstance(part, Number):
             return part.value
         if isinstance(part, Name) or not part.args:
             found = lookup(part)
+            if isinstance(found, Entry):
+                return found
             return arithmetic.interval(found) if _varies(found) else 1.0 * found
         args = [value(arg) for arg in part.args]
         if any(map(_varies, args)):
@@ -63,7 +66,7 @@ def enclose(
         return arithmetic.interval(value(expression))
 
 
-class _Arithmetic:
+class Arithmetic:
     def __init__(self, xp: Any) -> None:
         self.xp = xp
 
@@ -72,6 +75,8 @@ class _Arithmetic:
         return Interval(self.xp.asarray(low), self.xp.asarray(high), hidden)
 
     def apply(self, op: str, args: list[Any]) -> Interval:
+        if isinstance(op, Opaque):
+            return op.bounds(args, self.xp)
         xp, parts = self.xp, [self.interval(arg) for arg in args]
         a, b = parts[0], parts[-1]
         match op:
@@ -106,8 +111,7 @@ class _Arithmetic:
             case "sin" | "cos":
                 return self._wave(a, getattr(xp, op), crest=math.pi / 2 * (op == "sin"))
             case "tanh" | "atan":
-                low, high = (getattr(xp, op)(end) for end in a[:2])
-                return self._image(a, low, high, a.high - a.low <= 2)
+                return self.rising(a, getattr(xp, op), 2)
             case "tan":
                 return self.apply("/", [self.apply("sin", args), self.apply("cos", args)])
             case "mod":
@@ -118,6 +122,10 @@ class _Arithmetic:
                 return self._select(always, parts[1], self._select(ever, either, b))
         always, ever = self._compare(op, a, b) if op in COMPARISONS else self._logic(op, parts)
         return self._abrupt(xp.where(always, 1.0, 0.0), xp.where(ever, 1.0, 0.0))
+
+    def rising(self, a: Interval, function: Any, span: float) -> Interval:
+        """A smooth function that rises, and is gentle over any range up to `span` long."""
+        return self._image(a, function(a.low), function(a.high), a.high - a.low <= span)
 
     def _compare(self, op: str, a: Interval, b: Interval) -> tuple[Any, Any]:
         """Whether a comparison holds everywhere, and whether it may hold anywhere."""

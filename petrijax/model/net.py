@@ -2,7 +2,8 @@
 
 import copy
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -12,14 +13,20 @@ from jaxtyping import Array, ArrayLike, Float, Int, Real
 
 from petrijax.errors import ModelError, is_traced, located, suggest
 from petrijax.model import drawing
-from petrijax.model.arguments import float_array, vector_by_name, warn_of_single_precision
+from petrijax.model.arguments import (
+    checked_names,
+    float_array,
+    vector_by_name,
+    warn_of_single_precision,
+)
 from petrijax.model.checks import check_values
 from petrijax.model.compiled import CompiledNet
-from petrijax.model.declaration import Declaration, Delay, Names
+from petrijax.model.declaration import Declaration, Delay, Names, Transition
 from petrijax.model.distributions import FAMILIES, Distribution
 from petrijax.model.document import to_document
 from petrijax.model.evaluation import Evaluator
 from petrijax.model.expressions import Call, Expression, Number, names_in, plain_number
+from petrijax.model.functions.hazard import Hazard, coefficient_names, trace, with_coefficients
 from petrijax.model.matrices import tables_from_matrices
 from petrijax.model.schema import declare, finite_number
 from petrijax.model.wiring import Layout, Wiring, lay_out
@@ -52,6 +59,7 @@ class Net(eqx.Module):
     # float, so that `with_rates` never recompiles and `grad` accepts a whole net.
     _given_rates: Float[Array, " transitions"]
     _is_given: Float[Array, " transitions"]
+    _functions: tuple[Hazard, ...]
 
     def __init__(self, **tables: Any) -> None:
         self.declaration, values, rates = declare(tables)
@@ -60,6 +68,7 @@ class Net(eqx.Module):
         self._values = _scalars(values)
         self._given_rates = float_array(rates, "rates")
         self._is_given = float_array([0] * len(rates), "rates")
+        self._functions = ()
 
     def __check_init__(self) -> None:
         self._checked()
@@ -154,6 +163,11 @@ class Net(eqx.Module):
         params = dict(zip(self.declaration.parameters, values, strict=True))
         return params | {name: plain_number(value) for name, value in fixed if value is not None}
 
+    @property
+    def hazards(self) -> dict[str, Callable[..., Any]]:
+        """The functions that `with_hazards` gave, by transition, with the net's present arrays."""
+        return {each.transition: each.function for each in self._functions}
+
     def with_params(self, /, **values: Any) -> "Net":
         """A copy with new values. Rates that use them follow, even after `with_rates`.
 
@@ -211,6 +225,50 @@ class Net(eqx.Module):
             _is_given=self._is_given * (1 - is_named) + is_named,
         )
 
+    def with_hazards(self, /, **functions: Callable[[Mapping[str, Array]], Any]) -> "Net":
+        """A copy in which Python functions give the whole firing rates of some transitions.
+
+        A function replaces a rate with its servers, a hazard or a delay. Arcs, inhibitors and the
+        guard still decide when the transition is enabled. The new net has no model file.
+
+        Args:
+            functions: By the names of timed transitions, anything that JAX can trace. Each gets a
+                mapping from the names of places and parameters, and "time", to scalars, and is
+                traced once, here. The arrays of an equinox module become leaves of the net.
+
+        Returns:
+            The new net; this one is unchanged.
+
+        Example:
+            >>> net = pj.example("redundancy", repair=2)
+            >>> net = net.with_hazards(mend=lambda m: m["repair"] * m["down"] ** 2)
+            >>> net.compile().at(np.array([0, 3])).rates().tolist()
+            [0.0, 18.0]
+        """
+        if not functions:
+            return self
+        names = checked_names(list(functions), self.transitions, "transition")
+        declared = {each.name: each for each in self.declaration.transitions}
+        kept = {each.transition: each for each in self._functions}
+        for name, function in zip(names, functions.values(), strict=True):
+            with located(f"transition {name!r}"):
+                if declared[name].kind == "weight":
+                    raise ModelError("it is immediate, so it has a weight and no hazard")
+                kept[name], law = trace(function, name, self.declaration)
+            own = declared[name]
+            kind: Any = "net_rate" if own.kind == "net_rate" else "hazard"
+            arcs = own.inputs, own.outputs, own.inhibitors
+            declared[name] = Transition(
+                name, kind, law, *arcs, own.guard, None, 1, is_function=True
+            )
+        is_kept = np.array([name not in names for name in self.transitions], float)
+        return self._with_functions(
+            declared.values(),
+            kept.values(),
+            _given_rates=self._given_rates * is_kept + (1 - is_kept),
+            _is_given=self._is_given * is_kept,
+        )
+
     def compile(self, *, throw: bool = True) -> CompiledNet:
         """The pure functions and arrays that the engines share.
 
@@ -240,6 +298,11 @@ class Net(eqx.Module):
             >>> tables["transitions"]["mend"]
             {'arcs': 'down -> up', 'rate': 'repair'}
         """
+        for name in self.hazards:
+            raise ModelError(
+                f"the hazard of transition {name!r} is a Python function, which no model file can "
+                "hold; save the net without it, and call with_hazards again after loading"
+            )
         if is_traced(self):
             raise ModelError("a net cannot be written out while its values are traced")
         arrays = self._arrays()
@@ -272,7 +335,10 @@ class Net(eqx.Module):
             True
         """
         # A caption shows the delay as `with_rates` has stretched it.
-        shown = declare(self.to_dict())[0] if self.wiring.delayed else self.declaration
+        shown = self.declaration
+        if self.wiring.delayed:
+            plain = self._with_functions(map(without_function, shown.transitions), ())
+            shown = with_functions_of(shown, declare(plain.to_dict())[0])
         arrays, computed = self._arrays(), self._layout.factors
         rates = [
             None if index in computed and not self._is_given[index] else rate
@@ -308,6 +374,14 @@ class Net(eqx.Module):
         vars(net).update(fields)
         return net._checked()
 
+    def _with_functions(
+        self, transitions: Iterable[Transition], functions: Iterable[Hazard], **fields: Any
+    ) -> "Net":
+        functions = tuple(functions)
+        names = coefficient_names(functions)
+        declaration = replace(self.declaration, transitions=tuple(transitions), coefficients=names)
+        return self._with(declaration=declaration, _functions=functions, **fields)
+
     def _checked(self) -> "Net":
         """Refuse wrong values now if they are concrete; `compile` checks traced ones."""
         if not is_traced(self):
@@ -342,7 +416,7 @@ class Net(eqx.Module):
             marking = vector([tokens for _, tokens in self.declaration.places])
         return CompiledNet(
             layout.wiring,
-            params=_scalars(params.values()),
+            params=with_coefficients(_scalars(params.values()), self._functions),
             rates=rates,
             servers=vector([each.servers for each in self.declaration.transitions], np.inf),
             marking=marking,
@@ -351,6 +425,22 @@ class Net(eqx.Module):
             high=vector([each.high for each in levels]),
             delays=tuple(delays),
         )
+
+
+def without_function(transition: Transition) -> Transition:
+    """The transition with a hazard of 1 in place of any function, so that it has a text."""
+    return (
+        transition._replace(law=Number(1.0), is_function=False)
+        if transition.is_function
+        else transition
+    )
+
+
+def with_functions_of(original: Declaration, reread: Declaration) -> Declaration:
+    """A declaration that was written out `without_function` and read again, with them back."""
+    pairs = zip(original.transitions, reread.transitions, strict=True)
+    transitions = tuple(own if own.is_function else read for own, read in pairs)
+    return replace(reread, transitions=transitions, coefficients=original.coefficients)
 
 
 @np.errstate(all="ignore")

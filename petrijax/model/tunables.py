@@ -49,7 +49,7 @@ def with_real_tokens(net: Net, values: Mapping[str, Any]) -> CompiledNet:
     structural = {name: values[name] for name in net.declaration.structural if name in values}
     net = with_values(net, {**values, **{name: net.params[name] for name in structural}})
     compiled = net._arrays(**structural)
-    params = dict(zip(net.declaration.parameters, compiled.params, strict=True))
+    params = dict(zip(net.declaration.parameters, compiled.params, strict=False))
     evaluator = Evaluator(lambda name: params[name.name], jnp if is_traced(params) else np)  # type: ignore[union-attr]
     tokens = [evaluator.number(expression) for _, expression in net.declaration.places]
     return replace(compiled, marking=float_array(tokens, "tokens"))
@@ -97,6 +97,7 @@ def stepwise(net: Net, *, continuous: bool = False) -> set[str]:
         calls = [part for part in walk(expression) if isinstance(part, Call)]
         jumpy += [call for call in calls if call.op in _JUMPS]
         jumpy += [call.args[0] for call in calls if call.op == "if"]
+    jumpy += [cause for _, cause in wiring.hidden_jumps]
     counts = set(net.declaration.structural)
     if continuous or wiring.is_kinetic:
         counts -= net.declaration.in_tokens

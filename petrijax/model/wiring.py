@@ -13,7 +13,16 @@ from scipy.linalg import qr
 from petrijax.errors import AnalysisError, ModelError, located
 from petrijax.model.declaration import Declaration, Flow, Kind, Memory, Names, Static, Transition
 from petrijax.model.evaluation import Evaluator
-from petrijax.model.expressions import Call, Expression, Name, Number, names_in, reads_time, rewrite
+from petrijax.model.expressions import (
+    Call,
+    Expression,
+    Name,
+    Number,
+    names_in,
+    opaque_jumps,
+    reads_time,
+    rewrite,
+)
 from petrijax.model.parser import Arc, parse_expression
 from petrijax.model.ramps import ramp
 from petrijax.model.scope import Scope
@@ -82,7 +91,8 @@ class Wiring(Static):
 
     Measures are written out, so expressions name only parameters, places and levels. `fractions`
     says which initial amount or arc weight is not a whole number, if any is not. `traced` has the
-    parameters that set initial tokens and are being traced.
+    parameters that set initial tokens and are being traced. The `parameters` end with the
+    coefficients of any hazards that are functions.
     """
 
     names: Names
@@ -130,6 +140,12 @@ class Wiring(Static):
             ),
         ]
         return tuple(owner for owner, first, second in owners if reads_time(first, second))
+
+    @cached_property
+    def hidden_jumps(self) -> tuple[tuple[str, Expression], ...]:
+        """Each transition whose function may jump where no analysis sees, and with what."""
+        pairs = zip(self.names.transitions, self.rules, strict=True)
+        return tuple((name, each) for name, rule in pairs for each in opaque_jumps(rule.law))
 
     @cached_property
     def pre(self) -> Int[np.ndarray, "places transitions"]:
@@ -283,7 +299,8 @@ class Layout(NamedTuple):
 @lru_cache(maxsize=64)
 def lay_out(declaration: Declaration, structural_values: tuple[float | None, ...]) -> Layout:
     """A value of `None` is being traced, and leaves NaN in the marking."""
-    slots = _slots(declaration.names, declaration.parameters)
+    parameters = declaration.parameters + declaration.coefficients
+    slots = _slots(declaration.names, parameters)
     scope = _scope(slots, dict(declaration.measures))
     pairs = zip(declaration.structural, structural_values, strict=True)
     values = {name: value for name, value in pairs if value is not None}
@@ -346,7 +363,7 @@ def lay_out(declaration: Declaration, structural_values: tuple[float | None, ...
     traced = tuple(name for name in declaration.structural if name not in values)
     marking = np.array(tokens, dtype=float if fractions or traced else np.int64)
     marking.flags.writeable = False
-    parts = declaration.names, declaration.parameters, tuple(rules), flows, measures
+    parts = declaration.names, parameters, tuple(rules), flows, measures
     wiring = Wiring(
         *parts,
         is_kinetic=declaration.is_kinetic,

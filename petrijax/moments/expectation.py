@@ -23,7 +23,7 @@ from petrijax.moments.normal import (
     stack,
     standard,
 )
-from petrijax.moments.shapes import KINKS, SMOOTH, is_linear, is_pulse, steep_at_zero
+from petrijax.moments.shapes import KINKS, is_linear, is_pulse, is_smooth, steep_at_zero
 from petrijax.support.arithmetic import rounding
 
 _CONDITIONS = (*COMPARISONS, "and", "or", "not", "deadlock")
@@ -77,7 +77,7 @@ class Expectation:
         match expression:
             case _ if self._is_pulse(expression):
                 pass
-            case Call(op, args) if op in SMOOTH:
+            case Call(op, args) if is_smooth(op):
                 return Call(op, tuple(self._outer(arg, atoms) for arg in args))
             case Call("if", (condition, *branches)):
                 chosen, otherwise = (self._outer(branch, atoms) for branch in branches)

@@ -64,4 +64,4 @@ def _lookup(net: CompiledNet, name: Any, tokens: Any) -> Any:
     if name == TIME:
         return net.time
     kind, index = net.wiring.slots[name.name]
-    return tokens if kind == "place" else jnp.asarray(net.params[index], float)
+    return tokens if kind == "place" else net.parameter(index)

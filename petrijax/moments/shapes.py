@@ -3,11 +3,24 @@
 import math
 
 from petrijax.model import Rule, Wiring
-from petrijax.model.expressions import COMPARISONS, Call, Expression, Number, reads_time, walk
+from petrijax.model.expressions import (
+    COMPARISONS,
+    Call,
+    Expression,
+    Number,
+    Opaque,
+    reads_time,
+    walk,
+)
 from petrijax.model.polynomials import degree, reads_marking
 
 SMOOTH = ("+", "neg", "*", "/", "**", "exp", "log", "sqrt", "sin", "cos", "tan", "atan", "tanh")
 KINKS = ("min", "max", "abs")
+
+
+def is_smooth(op: str) -> bool:
+    """A user's function counts as smooth, since one that may jump is refused beforehand."""
+    return op in SMOOTH or isinstance(op, Opaque)
 
 
 def jumps(wiring: Wiring, expression: Expression) -> bool:
@@ -15,7 +28,7 @@ def jumps(wiring: Wiring, expression: Expression) -> bool:
     return any(
         reads_marking(wiring, call.args[0] if call.op == "if" else call)
         for call in _calls(wiring, expression)
-        if call.op not in (*SMOOTH, *KINKS)
+        if not is_smooth(call.op) and call.op not in KINKS
     )
 
 
@@ -24,12 +37,14 @@ def is_linear(wiring: Wiring, expression: Expression) -> bool:
 
 
 def steep_at_zero(wiring: Wiring, expression: Expression) -> set[int]:
-    """The places under a root, a logarithm or a power that need not be whole."""
+    """The places under a root, a logarithm, a power that need not be whole, or a function."""
     return wiring.places_in(
         *(
-            call.args[0]
+            call if isinstance(call.op, Opaque) else call.args[0]
             for call in _calls(wiring, expression)
-            if call.op in ("sqrt", "log") or (call.op == "**" and not _is_whole(call.args[1]))
+            if isinstance(call.op, Opaque)
+            or call.op in ("sqrt", "log")
+            or (call.op == "**" and not _is_whole(call.args[1]))
         )
     )
 
@@ -46,7 +61,7 @@ def is_pulse(wiring: Wiring, expression: Expression) -> bool:
 
     def is_sharp(call: Call) -> bool:
         offsets = sum(map(is_offset, call.args))
-        if call.op in ("sin", "cos", "tan"):
+        if call.op in ("sin", "cos", "tan") or isinstance(call.op, Opaque):
             return True
         needs_one = call.op in ("exp", "tanh", "atan", "abs", "**")
         return offsets > 0 if needs_one else call.op != "+" and offsets > 1

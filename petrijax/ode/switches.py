@@ -129,6 +129,8 @@ class _Bounds:
         """The expression's interval, or its plain value if it reads no place and no time."""
         if isinstance(expression, Number):
             return expression.value
+        if isinstance(expression, Name) and self.net.wiring.slots[expression.name][0] != "place":
+            return self.samples.lookup(expression)
         order = degree(self.net.wiring, expression, in_time=True)
         if order <= 1 or not isinstance(expression, Call):
             # A linear function is extreme at the corners of the hull, however its terms cancel.

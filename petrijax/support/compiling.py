@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr, subjaxprs
 
 from petrijax.errors import is_traced
 from petrijax.support.programs import Programs
@@ -129,7 +130,8 @@ def as_one_function(function: Function) -> Function:
 
     Otherwise XLA schedules each operation of each step and hands some to other threads, which
     takes as long as the arithmetic. The function must not sort, scatter, multiply matrices or
-    reduce floats, for which XLA calls libraries. Its arguments may be of any kind.
+    reduce floats, for which XLA calls libraries. Its arguments may be of any kind. One that calls
+    `foreign_jit` code may do all that, and so is compiled as usual.
     """
 
     @functools.wraps(function)
@@ -149,10 +151,27 @@ def as_one_function(function: Function) -> Function:
             both = with_hints(one_function(inputs), xla_cpu_small_call="true", inlineable="false")
             return jax.lax.optimization_barrier(both)[0]
 
-        outputs = jax.lax.platform_dependent(inputs, cpu=on_cpu, default=plain)
+        if _calls_foreign_code(traced.jaxpr):
+            outputs = plain(inputs)
+        else:
+            outputs = jax.lax.platform_dependent(inputs, cpu=on_cpu, default=plain)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return cast(Function, call)
+
+
+def foreign_jit(function: Function) -> Function:
+    """`jax.jit` for a user's code, under a name by which `as_one_function` knows it."""
+
+    def petrijax_foreign(*args: Any) -> Any:
+        return function(*args)
+
+    return cast(Function, jax.jit(petrijax_foreign))
+
+
+def _calls_foreign_code(jaxpr: Jaxpr) -> bool:
+    is_here = any(eqn.params.get("name") == "petrijax_foreign" for eqn in jaxpr.eqns)
+    return is_here or any(map(_calls_foreign_code, subjaxprs(jaxpr)))
 
 
 @jax.jit

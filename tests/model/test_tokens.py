@@ -27,6 +27,7 @@ def test_a_simulation_under_vmap_is_that_of_each_size():
     assert_allclose(jax.vmap(simulated)(SIZES), [simulated(int(n)) for n in SIZES])
 
 
+@pytest.mark.slow
 def test_a_simulation_refuses_traced_tokens_that_are_not_whole():
     answers = jax.vmap(lambda n: simulated(n, throw=False))(jnp.array([2, 2.5, -1]))
     assert np.isnan(answers).tolist() == [[False] * 2, [True] * 2, [True] * 2]

@@ -1,6 +1,6 @@
 """Derivatives of expressions as expressions, which the host can evaluate and bound without JAX."""
 
-from petrijax.model.expressions import Call, Expression, Number, rewrite, walk
+from petrijax.model.expressions import Call, Expression, Number, Opaque, rewrite, walk
 
 ZERO, ONE = Number(0.0), Number(1.0)
 
@@ -49,6 +49,8 @@ def _partial(call: Call, index: int) -> Expression:
     """The derivative by one of the arguments."""
     args, a = call.args, call.args[0]
     match call.op:
+        case Opaque() as function:
+            return Call(function.slope(), (Number(float(index)), *args))
         case "+" | "min" | "max":
             return ONE
         case "neg":

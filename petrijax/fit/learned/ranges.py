@@ -68,10 +68,6 @@ def read_ranges(net: Net, vary: Any) -> Ranges:
             with located(f"at {name}={end:g}"):
                 if fraction := with_values(net, {name: end}).wiring.fractions:
                     raise ModelError(f"{fraction}, so there is no stochastic net to learn from")
-        for end in ends.tolist() if name in net.declaration.in_tokens else ():
-            with located(f"at {name}={end:.4g}"):
-                if cause := with_values(net, {name: end}).wiring.fractions:
-                    raise ModelError(f"{cause}, which the simulations need")
     return tuple(ranges)
 
 

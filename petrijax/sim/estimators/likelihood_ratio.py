@@ -11,6 +11,7 @@ then the arguments of delays.
 from collections.abc import Callable
 from functools import lru_cache
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -21,7 +22,7 @@ from petrijax.sim.estimators.delay_scores import delay_scores
 from petrijax.sim.faults import Faults
 from petrijax.sim.kernels.interface import Nudges, Step, Stretch
 from petrijax.sim.kernels.selection import firings, is_counted
-from petrijax.sim.kernels.states import MOST_UNROLLED, along, state_of
+from petrijax.sim.kernels.states import MOST_UNROLLED, along_each, state_of
 from petrijax.support.statistics import Fields, RunningMoments
 
 # The parameters to differentiate by, or None for no gradient, not even for the rates.
@@ -47,9 +48,9 @@ def scores(net: CompiledNet, step: Step, parameters: Differentiated) -> Fields:
     if wiring.delayed:
         is_delay = np.array([[rule.kind == "delay"] for rule in wiring.rules])
         compensated = jnp.where(is_delay, 0, compensated)
-    slopes = (along(shares, net, nudge) for nudge in nudges(wiring, parameters))
+    slopes = along_each(shares, net, nudges(wiring, parameters))
     # An intensity of 0 that a parameter moves leaves NaN: its firings are never seen.
-    terms = [jnp.where(slope == 0, 0, slope / intensity * compensated) for slope in slopes]
+    terms = jax.tree.map(lambda x: jnp.where(x == 0, 0, x / intensity * compensated), slopes)
     rows = jnp.concatenate([compensated, *(row[None] for row in delay_scores(net, step))])
     return {"scores": rows} | _picked(wiring, "scores", terms, parameters, "law scores")
 
@@ -77,16 +78,16 @@ def with_partials(
     read: Callable[[CompiledNet], Fields], net: CompiledNet, parameters: Differentiated
 ) -> Fields:
     """The fields that `read` gives, and their derivatives along a fixed path."""
-    slopes = [along(read, net, nudge) for nudge in nudges(net.wiring, parameters or ())]
+    slopes = along_each(read, net, nudges(net.wiring, parameters or ()))
     return read(net) | partials(net.wiring, slopes, parameters)
 
 
-def partials(wiring: Wiring, slopes: list[Fields], parameters: Differentiated) -> Fields:
+def partials(wiring: Wiring, slopes: list[Fields] | Fields, parameters: Differentiated) -> Fields:
     """From the slopes of fields for each nudge, each row's for each parameter that it reads."""
     found: Fields = {}
     for name in _PER_PARAMETER:
-        if parameters and name in slopes[0]:
-            rows = [each[name] for each in slopes]
+        if parameters and name in (slopes if isinstance(slopes, dict) else slopes[0]):
+            rows = slopes[name] if isinstance(slopes, dict) else [each[name] for each in slopes]
             found |= _picked(wiring, name, rows, parameters, f"partial {name}")
     return found
 
@@ -143,7 +144,7 @@ def score_faults(net: CompiledNet, slopes: Array, parameters: tuple[int, ...]) -
 
 
 def _picked(
-    wiring: Wiring, name: str, slopes: list[Array], parameters: tuple[int, ...], key: str
+    wiring: Wiring, name: str, slopes: list[Array] | Array, parameters: tuple[int, ...], key: str
 ) -> Fields:
     """Under `key`, a row for each of the `_dependences`, from an array for each nudge."""
     groups = nudges(wiring, parameters)
@@ -151,6 +152,9 @@ def _picked(
     pairs = [
         (group[parameters[which]], row) for which, row in _dependences(wiring, name, parameters)
     ]
+    if pairs and not isinstance(slopes, list):
+        numbers, indices = np.array(pairs, np.int32).T
+        return {key: jnp.moveaxis(slopes[numbers, ..., indices, :], 0, -2)}
     if len(pairs) > MOST_UNROLLED:
         index = np.array([number * slopes[0].shape[-2] + row for number, row in pairs], np.int32)
         return {key: jnp.concatenate(slopes, axis=-2)[..., index, :]}

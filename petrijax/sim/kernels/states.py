@@ -15,7 +15,8 @@ from petrijax.model import CompiledNet, Rule, State, Wiring
 from petrijax.model.evaluation import Evaluator, Lookup
 from petrijax.model.expressions import Call, Expression
 from petrijax.model.firing import fire
-from petrijax.sim.kernels.interface import Marking, PerReplica
+from petrijax.model.parameters import Parameters
+from petrijax.sim.kernels.interface import Marking, Nudges, PerReplica
 from petrijax.support.compiling import barrier
 
 MOST_UNROLLED = 32  # transitions; beyond it the code is kept small rather than fast
@@ -55,7 +56,7 @@ def origin(net: CompiledNet) -> Int[Array, " places"]:
 
 def packed(net: CompiledNet) -> CompiledNet:
     """The net with its parameters in one array, if they are too many to be passed one by one."""
-    if len(net.params) <= MOST_UNROLLED:
+    if len(net.params) <= MOST_UNROLLED or isinstance(net.params, Parameters):
         return net
     return replace(net, params=(jnp if is_traced(net.params) else np).stack(net.params))
 
@@ -67,11 +68,29 @@ def along(function: Callable[[CompiledNet], Any], net: CompiledNet, nudge: tuple
         params: Any = net.params
         if isinstance(params, tuple):
             params = tuple(each + step if i in nudge else each for i, each in enumerate(params))
+        elif isinstance(params, Parameters):
+            params = params.plus(jnp.where(np.isin(np.arange(len(params)), nudge), step, 0))
         else:
             params += jnp.where(np.isin(np.arange(len(params)), nudge), step, 0)
         return function(replace(net, params=params))
 
     return jax.jvp(moved, (jnp.zeros(()),), (jnp.ones(()),))[1]
+
+
+def along_each(function: Callable[[CompiledNet], Any], net: CompiledNet, nudges: Nudges) -> Any:
+    """`along` each nudge: a list, or for the many of a function's arrays, along a first axis."""
+    params = net.params
+    if not isinstance(params, Parameters) or not nudges:
+        return [along(function, net, nudge) for nudge in nudges]
+
+    def slope(changes: Array) -> Any:
+        def moved(step: Array) -> Any:
+            return function(replace(net, params=params.plus(step * changes)))
+
+        return jax.jvp(moved, (jnp.zeros(()),), (jnp.ones(()),))[1]
+
+    rows = [np.isin(np.arange(len(params)), nudge) for nudge in nudges]
+    return jax.vmap(slope)(jnp.asarray(np.array(rows), float))
 
 
 def variable_arcs(wiring: Wiring) -> Bool[np.ndarray, "places transitions"]:
