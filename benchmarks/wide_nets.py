@@ -106,11 +106,46 @@ def simulate(places: int, transitions: int, horizon: float) -> tuple[float, floa
     return int(timing.result.events) / timing.best, timing.first - timing.best
 
 
-def run() -> Iterator[Table]:
+def react(places: int, transitions: int, decades: float) -> list[float]:
+    """Seconds of the first and a later transient of mass action, with rates over some decades."""
+    random, (takes, gives) = np.random.default_rng(0), arcs(places, transitions)
+    rates = np.tile(10 ** random.uniform(0, decades, transitions // 2), 2)
+    net = pj.Net(
+        places={f"P{place}": int(random.integers(20)) for place in range(places)},
+        transitions={
+            f"T{index}": {"arcs": f"P{a} + P{b} -> P{c} + P{d}", "mass_action": rate / 10}
+            for index, ((a, b), (c, d), rate) in enumerate(
+                zip(
+                    takes,
+                    gives,
+                    (rates * random.uniform(0.5, 2, transitions)).tolist(),
+                    strict=True,
+                )
+            )
+        },
+    )
+    return list(timed(lambda: pj.fluid.transient(net, [0.1, 1, 10]), 1)[1:])
+
+
+def fluid() -> Table:
+    rows: list[list[Cell]] = []
+    for size in (500, 2000, 0), (500, 2000, 6), (2000, 6000, 0):
+        seconds, process = isolated(react, *size)
+        rows.append([*size, *seconds, process.peak_megabytes])
+    columns = ["places", "transitions", "decades", "first s", "later s", "peak MB"]
+    return Table("Wide nets: a fluid transient", columns, rows)
+
+
+def simulation() -> Table:
     rows: list[list[Cell]] = []
     for name, (places, transitions, horizon) in NETS.items():
         (speed, compiling), process = isolated(simulate, places, transitions, horizon)
         c = in_c(places, transitions) if shutil.which("gcc") else None
         rows.append([name, speed / 1e6, c and speed / c, compiling, process.peak_megabytes])
     columns = ["net", "M events/s", "x C", "compile s", "peak MB"]
-    yield Table("Wide nets: 128 replicas, as a multiple of one core of C", columns, rows)
+    return Table("Wide nets: 128 replicas, as a multiple of one core of C", columns, rows)
+
+
+def run() -> Iterator[Table]:
+    yield simulation()
+    yield fluid()

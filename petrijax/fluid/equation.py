@@ -52,6 +52,11 @@ class ContinuousNet(ode.System):
         return _reads(self.net.wiring)
 
     @property
+    def accuracy(self) -> float:
+        """In a wide net some place is always moving fast, and 1e-10 would take twice the steps."""
+        return 0.0 if self.reads is None else 1e-8
+
+    @property
     def amounts(self) -> Bool[np.ndarray, " places"]:
         return np.ones(len(self.directions), bool)
 

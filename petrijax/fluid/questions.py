@@ -24,6 +24,7 @@ from petrijax.model.gradients import with_finite_gradients
 from petrijax.model.markovian import delayed_names
 from petrijax.results import Result, note_on_delays
 from petrijax.support.compiling import jit_with_options
+from petrijax.support.cores import one_blas_thread
 
 
 class FluidResult(Result):
@@ -66,7 +67,8 @@ def steady(
     """
     check_stationary(net.wiring)
     equation, schedule = _problem(net, speeds, switch_times, throw)
-    result, failed, _ = ode.value_first(settle, equation, schedule)
+    with one_blas_thread():
+        result, failed, _ = jax.block_until_ready(ode.value_first(settle, equation, schedule))
     messages = failure_messages(equation.net.wiring, is_steady=True)
     return _of_net(net, fail_if(result, failed, messages, throw=throw))
 
@@ -95,7 +97,8 @@ def transient(
     """
     equation, schedule = _problem(net, speeds, switch_times, throw)
     times = jnp.asarray(check_times(times))
-    result, failed = _transient(equation, schedule, times)
+    with one_blas_thread():
+        result, failed = jax.block_until_ready(_transient(equation, schedule, times))
     messages = failure_messages(equation.net.wiring, is_steady=False)
     return replace(_of_net(net, fail_if(result, failed, messages, throw=throw)), times=times)
 

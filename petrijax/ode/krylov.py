@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from petrijax.ode.matrices import invert
 from petrijax.ode.rosenbrock import GAMMA, STAGES, Step, stages_of
-from petrijax.ode.sparse import Sparse, dense, diagonal_of_product
+from petrijax.ode.sparse import Sparse, dense, diagonal_of_product, product
 from petrijax.ode.system import Flows, State, System, conservation_laws, flow_sizes
 from petrijax.ode.units import FLOOR
 from petrijax.support.arithmetic import rounding
@@ -68,7 +68,7 @@ def take_sparse_step(
     diagonal, scale = 1 + rounding() * stiffness, 1 / (1 + stiffness) / room
     conserving = _conserving(system, jax.lax.stop_gradient(here.noise))
 
-    def product(x: State) -> State:
+    def apply(x: State) -> State:
         """In rows and columns of one size, so that small coordinates are solved for as well."""
         return scale * (diagonal * room * x - time * GAMMA * (directions @ (slopes @ (room * x))))
 
@@ -76,8 +76,8 @@ def take_sparse_step(
         """NaN unless it converges, so that the step is rejected."""
         size = jax.lax.stop_gradient(jnp.abs(scale * side).max()) + jnp.finfo(side.dtype).tiny
         side = scale * side / size
-        x, _ = bicgstab(product, side, tol=rounding() ** 0.8, maxiter=most, M=guess)
-        holds = jnp.abs(product(x) - side).max() <= rounding() ** 0.6 * (1 + jnp.abs(x).max())
+        x, _ = bicgstab(apply, side, tol=rounding() ** 0.8, maxiter=most, M=guess)
+        holds = jnp.abs(apply(x) - side).max() <= rounding() ** 0.6 * (1 + jnp.abs(x).max())
         return jnp.where(holds, GAMMA * size * room * x, jnp.nan)
 
     def with_solver(solve: Callable[[State], State], noise: State) -> Step:
@@ -89,7 +89,7 @@ def take_sparse_step(
         return Step(last + stages[-1], error, jnp.abs(noise), stages[0])
 
     def by_inverse() -> Step:
-        jacobian = jax.lax.stop_gradient(time * GAMMA * (directions @ dense(fixed)))
+        jacobian = jax.lax.stop_gradient(time * GAMMA * dense(product(directions, fixed)))
         inverse = invert(scale[:, None] * (jnp.diag(diagonal) - jacobian) * room[None, :])
         noise = GAMMA * room * (jnp.abs(inverse) @ (scale * time * here.noise))
         return with_solver(lambda side: solve(side, 2, lambda x: inverse @ x), noise)

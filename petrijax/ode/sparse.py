@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from scipy.sparse import csr_array
 
 from petrijax.model.declaration import Static
 
@@ -31,7 +32,7 @@ class Pattern(Static):
 
     @classmethod
     def of(cls, matrix: np.ndarray) -> "Pattern":
-        return _pattern(matrix.shape, np.argwhere(matrix).astype(np.int32).tobytes())
+        return _pattern(matrix.shape, _bytes(*matrix.nonzero()))
 
     @cached_property
     def indices(self) -> Int[np.ndarray, "2 entries"]:
@@ -62,13 +63,17 @@ def _pattern(shape: tuple[int, ...], places: bytes) -> Pattern:
     return Pattern(shape, places)
 
 
+def _bytes(rows: Table, columns: Table) -> bytes:
+    return np.column_stack([rows, columns]).astype(np.int32).tobytes()
+
+
 def _gathers(owners: Table, count: int) -> list[np.ndarray]:
     """Each table sums groups of one owner's values, until the last leaves one sum for each."""
     order, sizes = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=count)
     width = int(np.clip(sizes.max(initial=1), 1, _GROUP))
     groups = np.maximum(-(-sizes // width), 1)
     rank = np.arange(len(owners)) - np.repeat(sizes.cumsum() - sizes, sizes)
-    table = np.full((width, groups.sum()), len(owners), np.int32)  # which points at a last zero
+    table = np.full((width, groups.sum()), -1, np.int32)  # which marks padding
     table[rank % width, np.repeat(groups.cumsum() - groups, sizes) + rank // width] = order
     later = _gathers(np.repeat(np.arange(count), groups), count) if groups.sum() > count else []
     return [table, *later]
@@ -84,6 +89,9 @@ class Sparse(eqx.Module):
     def of(cls, matrix: np.ndarray) -> "Sparse":
         return cls(Pattern.of(matrix), jnp.asarray(matrix[matrix != 0], float))
 
+    def __len__(self) -> int:
+        return self.pattern.shape[0]
+
     def __abs__(self) -> "Sparse":
         return replace(self, values=jnp.abs(self.values))
 
@@ -93,25 +101,55 @@ class Sparse(eqx.Module):
     def __rmatmul__(self, other: Float[Array, " rows"]) -> Float[Array, " columns"]:
         return self._product(other, 1)
 
-    def at(self, rows: Table, columns: Table) -> Float[Array, "..."]:
+    def at(self, rows: Any, columns: Any) -> Float[Array, "..."]:
         """Entries by their places, which may be outside the pattern."""
-        where = np.full(self.pattern.shape, len(self.values), np.int32)
+        where = np.full(self.pattern.shape, -1, np.int32)
         where[tuple(self.pattern.indices)] = np.arange(len(self.values))
-        return jnp.append(self.values, 0)[where[rows, columns]]
+        return jnp.where(where[rows, columns] >= 0, _take(self.values, where[rows, columns]), 0)
 
     def _product(self, other: Array, axis: int) -> Array:
-        batch = [1] * (other.ndim - 1)
-        terms = self.values.reshape(-1, *batch) * other[self.pattern.indices[1 - axis]]
-        for table in self.pattern.gathers[axis]:
-            terms = jnp.concatenate([terms, jnp.zeros((1, *other.shape[1:]))])[table].sum(axis=0)
-        return terms
+        (first, *later), batch = self.pattern.gathers[axis], (..., *[None] * (other.ndim - 1))
+        # Two gathers side by side are several times quicker than one that reads from another.
+        sources = np.append(self.pattern.indices[1 - axis], 0)[first]
+        sums = _summed(first[batch], _take(self.values, first)[batch] * _take(other, sources))
+        for table in later:
+            sums = _summed(table[batch], _take(sums, table))
+        return sums
+
+
+def _take(rows: Array, table: np.ndarray) -> Array:
+    if not len(rows):
+        return jnp.zeros((*table.shape, *rows.shape[1:]))
+    return jnp.asarray(rows).at[table.clip(min=0).astype(np.uint32)].get(mode="promise_in_bounds")
+
+
+def _summed(table: np.ndarray, terms: Array) -> Array:
+    """By slices, since XLA would call a library for a reduction."""
+    return sum(jnp.where(table >= 0, terms, 0))  # type: ignore[return-value]
 
 
 Matrix = Float[Array, "rows columns"] | Sparse
 
 
 def dense(matrix: Matrix) -> Float[Array, "rows columns"]:
-    return matrix @ jnp.eye(matrix.pattern.shape[1]) if isinstance(matrix, Sparse) else matrix
+    return matrix.at(slice(None), slice(None)) if isinstance(matrix, Sparse) else matrix
+
+
+def product(first: Sparse, second: Sparse) -> Sparse:
+    (rows, inner), (middle, columns) = first.pattern.indices, second.pattern.indices
+    # Each pair of entries that meet adds to one entry of the product.
+    left, right = (
+        csr_array((np.ones(len(each)), (np.arange(len(each)), each)), (len(each), len(second)))
+        for each in (inner, middle)
+    )
+    ours, theirs = (left @ right.T).nonzero()
+    shape = len(first), second.pattern.shape[1]
+    places, owners = np.unique(
+        rows[ours] * np.int64(shape[1]) + columns[theirs], return_inverse=True
+    )
+    adding = _pattern((len(places), len(second.values)), _bytes(owners, theirs))
+    values = Sparse(adding, _take(first.values, ours)) @ second.values
+    return Sparse(_pattern(shape, _bytes(*np.unravel_index(places, shape))), values)
 
 
 def diagonal_of_product(first: Matrix, second: Any) -> Float[Array, " rows"]:

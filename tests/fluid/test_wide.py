@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import petrijax as pj
-from petrijax.ode.sparse import Pattern, Sparse, dense, value_and_jacobian
+from petrijax.ode.sparse import Pattern, Sparse, dense, product, value_and_jacobian
 from petrijax.ode.system import conservation_laws
 from tests.support import central_difference
 
@@ -42,9 +42,9 @@ def test_sparse_products_and_jacobians():
     @jax.jit
     def products(sparse, x):
         jacobian = value_and_jacobian(lambda x: matrix @ x**2, x, Pattern.of(matrix))[1]
-        return sparse @ x, x[:6] @ abs(sparse), dense(jacobian)
+        return sparse @ x, x[:6] @ abs(sparse), dense(product(Sparse.of(matrix.T), jacobian))
 
-    expected = matrix @ x, x[:6] @ abs(matrix), 2 * matrix * x
+    expected = matrix @ x, x[:6] @ abs(matrix), matrix.T @ (2 * matrix * x)
     for found, wanted in zip(products(sparse, x), expected, strict=True):
         np.testing.assert_allclose(found, wanted)
 
@@ -77,7 +77,7 @@ def test_gradients_beside_a_counter_and_the_time():
         lambda k: pj.fluid.transient(timed.with_params(k0=k), [2])["P0"][0],
     ):
         assert jax.grad(answer)(1.0) == pytest.approx(
-            central_difference(answer, 1.0, 1e-3), rel=1e-4
+            central_difference(answer, 1.0, 0.02), rel=1e-3
         )
 
 
