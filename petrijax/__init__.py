@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from petrijax.examples import example, example_names, example_text
     from petrijax.formats import load, loads
     from petrijax.model import Net
-    from petrijax.results import Reliability, Result, compare
+    from petrijax.results import Passage, Reliability, Result, compare
     from petrijax.saving import save
     from petrijax.studies import sensitivities, sweep
     from petrijax.support.tables import Table
@@ -23,6 +23,7 @@ __all__ = [
     "AnalysisError",
     "ModelError",
     "Net",
+    "Passage",
     "Reliability",
     "Result",
     "Table",
@@ -50,6 +51,7 @@ _HOMES = {
     "AnalysisError": "errors",
     "ModelError": "errors",
     "Net": "model",
+    "Passage": "results",
     "Reliability": "results",
     "Result": "results",
     "Table": "support.tables",

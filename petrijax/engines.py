@@ -10,21 +10,25 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from petrijax.errors import AnalysisError, ModelError, is_traced, suggest
+from petrijax.errors import AnalysisError, ModelError, is_traced, located, suggest
 from petrijax.model import Net, check_times, checked_names
+from petrijax.model.arguments import check_horizons
+from petrijax.model.expressions import names_in
 from petrijax.model.tunables import current_values
-from petrijax.results import Reliability
+from petrijax.results import PASSAGE_FIGURES, Reliability
 from petrijax.surrogate import Surrogate, check_model
 
 ENGINES = ("exact", "sim", "fluid", "moments")
 
 _REPEATS = 8
+_CONDITIONS = ("up", "until", "target", "avoid")
 
 
 @dataclass(frozen=True, eq=False)
 class Question:
     """Reliability if there is an `up`, a transient if there are `times`, or the steady state.
 
+    If it is `accumulated` it asks for totals instead, and with a `target` for a first passage.
     A `surrogate` answers in place of the engine, at the net's values of the names `varied`.
     """
 
@@ -34,6 +38,16 @@ class Question:
     options: dict[str, Any]
     surrogate: Surrogate | None = None
     varied: tuple[str, ...] = ()
+    accumulated: bool = False
+    until: str | None = None
+    target: str | None = None
+    avoid: str | None = None
+
+    @property
+    def conditions(self) -> dict[str, str]:
+        """The text of each condition that it has, by argument."""
+        texts = {name: getattr(self, name) for name in _CONDITIONS}
+        return {name: text for name, text in texts.items() if text is not None}
 
     @property
     def is_random(self) -> bool:
@@ -43,6 +57,8 @@ class Question:
     def kind(self) -> str:
         if self.up is not None:
             return "reliability"
+        if self.accumulated or self.target is not None:
+            return "accumulated" if self.accumulated else "passage"
         return "steady" if self.times is None else "transient"
 
     def ask(self, net: Net, *, throw: bool = True) -> Any:
@@ -51,7 +67,13 @@ class Question:
             if self.times is None:
                 return self.surrogate.steady(values, throw=throw)
             return self.surrogate.transient(self.times, values, throw=throw)
-        arguments = {"steady": (), "transient": (self.times,), "reliability": (self.up, self.times)}
+        arguments = {
+            "steady": (),
+            "transient": (self.times,),
+            "reliability": (self.up, self.times),
+            "accumulated": (self.times, self.until),
+            "passage": (self.target, self.times, self.avoid),
+        }
         return self._function()(net, *arguments[self.kind], **self.options, throw=throw)
 
     def with_options(self, **options: Any) -> "Question":
@@ -75,7 +97,17 @@ class Question:
         if self.up is not None:
             blank: Any = [None] * 6
             known = Reliability(*blank, times=self.times).keys()  # type: ignore[arg-type, misc]
+        if self.target is not None:
+            known = [*PASSAGE_FIGURES, *["cdf"] * (self.times is not None)]
         return tuple(known) if chosen is None else checked_names(chosen, known, "quantity")
+
+    def names_read(self, net: Net) -> set[str]:
+        """The names in its conditions. A parameter among them moves the answer in jumps."""
+        names: set[str] = set()
+        for argument, text in self.conditions.items():
+            with located(argument):
+                names.update(names_in(net.wiring.expression(text)))
+        return names
 
     def _function(self) -> Callable[..., Any]:
         engine = importlib.import_module(f"petrijax.{self.engine}")
@@ -85,7 +117,16 @@ class Question:
 
 
 def pose(
-    net: Net | Surrogate, engine: str, times: Any, up: str | None, options: dict[str, Any]
+    net: Net | Surrogate,
+    engine: str,
+    times: Any,
+    up: str | None,
+    options: dict[str, Any],
+    *,
+    accumulated: bool = False,
+    until: str | None = None,
+    target: str | None = None,
+    avoid: str | None = None,
 ) -> Question:
     """Check a question's arguments. Simulation takes the key 0 unless `options` has another."""
     check_model(net)
@@ -94,13 +135,25 @@ def pose(
             "sweeps, sensitivities and fits cannot run under jit, vmap or grad; "
             "transform the engine's own function, such as pj.exact.steady"
         )
+    if not isinstance(accumulated, bool):
+        raise ModelError(f"accumulated must be True or False, got {accumulated!r:.60}")
+    accumulated |= until is not None
+    question = Question(engine, None, up, options, None, (), accumulated, until, target, avoid)
+    if sum([up is not None, accumulated, target is not None]) > 1:
+        raise ModelError("up, accumulated or until, and target ask different questions; give one")
+    if avoid is not None and target is None:
+        raise ModelError("avoid goes with a target")
+    if accumulated and times is None:
+        raise ModelError("totals need their times; with until, a time may be infinite")
     if isinstance(net, Surrogate):
-        return _pose_to_fit(net, engine, times, up, options)
+        return _pose_to_fit(net, question, times)
     if not isinstance(engine, str) or engine not in ENGINES:
         raise ModelError(f"unknown engine {engine!r:.60}; {suggest(engine, ENGINES)}")
-    question = Question(engine, None if times is None else check_times(times), up, options)  # type: ignore[arg-type]
+    if times is not None:
+        times = check_horizons(times, until) if accumulated else check_times(times)
+        question = replace(question, times=times)
     accepted = set(inspect.signature(question._function()).parameters)
-    accepted -= {"net", "times", "up", "throw"}
+    accepted -= {"net", "times", "throw", *_CONDITIONS}
     for name in options.keys() - accepted:
         raise ModelError(
             f"pj.{engine}.{question.kind} has no option {name!r}; {suggest(name, sorted(accepted))}"
@@ -108,12 +161,10 @@ def pose(
     return question.with_options(key=options.get("key", 0)) if question.is_random else question
 
 
-def _pose_to_fit(
-    fit: Surrogate, engine: str, times: Any, up: str | None, options: dict[str, Any]
-) -> Question:
-    if up is not None:
-        raise AnalysisError("a fit has no reliability; ask its net, with the exact or sim engine")
+def _pose_to_fit(fit: Surrogate, asked: Question, times: Any) -> Question:
+    if asked.kind != "steady":
+        raise AnalysisError(f"a fit has no {asked.kind}; ask its net, with the exact or sim engine")
     # "exact" is only the default of the callers.
-    for name in [*["engine"] * (engine not in ("exact", "fluid")), *options]:
+    for name in [*["engine"] * (asked.engine not in ("exact", "fluid")), *asked.options]:
         raise ModelError(f"a fit answers by its own ODE, so it takes no {name}=; use its net")
     return Question(fit._engine, None if times is None else check_times(times), None, {}, fit)  # type: ignore[arg-type]

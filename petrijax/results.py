@@ -1,10 +1,11 @@
 """What every engine returns: pytrees that read by name and print as tables."""
 
 import unicodedata
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from statistics import NormalDist
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -83,13 +84,15 @@ class Result(Quantities):
     """Mean markings, throughputs and measures, in the long run or at `times`.
 
     `std` is the spread of the tokens and `stderr` the sampling error of the means, for the
-    engines that know them. Engines subclass this to add what else they know.
+    engines that know them. If it `is_accumulated`, its entries are totals from time 0 instead.
+    Engines subclass this to add what else they know.
     """
 
     engine: str = eqx.field(static=True, default="")
     times: Float[Array, " times"] | None = None
     std: Quantities | None = None
     stderr: Quantities | None = None
+    is_accumulated: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def notes(self) -> list[str]:
         """What a reader of the table should know.
@@ -102,6 +105,8 @@ class Result(Quantities):
             >>> print(*result.notes())
             4 tangible markings.
         """
+        if self.is_accumulated:
+            return ["Places and measures are integrated over time; transitions count firings."]
         if np.ndim(self.marking) != 1 or not np.isinf(self.marking).any():
             return []
         places = [repr(name) for name in self.names.places if np.isinf(self[name])]
@@ -147,10 +152,13 @@ class Result(Quantities):
         """
         if self.times is not None and np.ndim(self.marking) == 2:
             return self._by_time()
-        question = "Steady state" if self.times is None else "Transient"
         columns = {"mean": self, "stderr": self.stderr, "std": self.std}
         known = {label: column for label, column in columns.items() if column is not None}
-        return side_by_side(f"{question} ({self.engine})", known, self.notes())
+        return side_by_side(self._title(), known, self.notes())
+
+    def _title(self) -> str:
+        over_time = "Accumulated" if self.is_accumulated else "Transient"
+        return f"{'Steady state' if self.times is None else over_time} ({self.engine})"
 
     def _by_time(self) -> Table:
         means, errors = _by_name(self), {} if self.stderr is None else _by_name(self.stderr)
@@ -159,7 +167,7 @@ class Result(Quantities):
             header += [name, f"{name} stderr"] if name in errors else [name]
             columns += [means[name], errors[name]] if name in errors else [means[name]]
         rows = np.transpose(columns).tolist()
-        return Table(f"Transient ({self.engine})", header, rows, self.notes())
+        return Table(self._title(), header, rows, self.notes())
 
 
 def side_by_side(
@@ -212,6 +220,8 @@ def compare(results: Mapping[str, Result]) -> Table:
         first = next(iter(results.values()))
         if result.names != first.names or np.shape(result.marking) != np.shape(first.marking):
             raise ModelError(f"{label!r} is a result of another net, or for other times")
+        if result.is_accumulated != first.is_accumulated:
+            raise ModelError(f"{label!r} answers another question: totals go only beside totals")
         columns[label] = result
         if result.stderr is not None:
             columns["stderr" if "stderr" not in columns else f"{label} stderr"] = result.stderr
@@ -229,6 +239,11 @@ def normal_quantile(level: float) -> float:
 
 
 LONG_RUN_FIGURES = ("availability", "unavailability", "mut", "mdt", "mtbf")
+PASSAGE_FIGURES = ("probability", "mean", "conditional_mean")
+UNSEEN_FAILURES = (
+    "`up` fails in vanishing markings only, which reliability does not see; for the time until it "
+    "does, use passage with the target `not ({up})`"
+)
 
 
 class Gap(eqx.Module):
@@ -239,26 +254,20 @@ class Gap(eqx.Module):
     flags: Bool[Array, "... reasons"]
 
 
-class Reliability(Tabular):
-    """How often and how long a net is up. Times are in the net's own unit.
+class Figures(Tabular):
+    """A few numbers and curves by name, of which some may be missing."""
 
-    `reliability` is R(t) and `point_availability` A(t), at `times`. A simulated result's
-    `stderr` is another `Reliability`, which holds the standard error of each figure. A figure that
-    the engine could not find is NaN, and `missing` says why.
-    """
+    _question: ClassVar[str]
+    times: eqx.AbstractVar[Float[Array, " times"] | None]
+    stderr: eqx.AbstractVar[Any]
+    engine: eqx.AbstractVar[str]
+    gaps: eqx.AbstractVar[tuple[Gap, ...]]
 
-    availability: Float[Array, ""]
-    unavailability: Float[Array, ""]
-    mttf: Float[Array, ""]
-    mut: Float[Array, ""]
-    mdt: Float[Array, ""]
-    mtbf: Float[Array, ""]
-    times: Float[Array, " times"] | None = None
-    reliability: Float[Array, " times"] | None = None
-    point_availability: Float[Array, " times"] | None = None
-    stderr: "Reliability | None" = None
-    engine: str = eqx.field(static=True, default="")
-    gaps: tuple[Gap, ...] = eqx.field(default=(), kw_only=True)
+    @abstractmethod
+    def keys(self) -> list[str]: ...
+
+    @abstractmethod
+    def notes(self) -> list[str]: ...
 
     @property
     def missing(self) -> dict[str, str]:
@@ -268,14 +277,9 @@ class Reliability(Tabular):
             is_set = np.reshape(gap.flags, (-1, len(gap.reasons))).any(axis=0)
             if is_set.any():
                 found |= dict.fromkeys(gap.figures, gap.reasons[is_set.argmax()])
-        if "unavailability" in found:
+        if "unavailability" in found:  # which downtime follows
             found["downtime"] = found["unavailability"]
         return {name: found[name] for name in self if name in found}
-
-    @property
-    def downtime(self) -> Float[Array, ""]:
-        """Days a year spent down."""
-        return 365 * self.unavailability
 
     def __getitem__(self, name: str) -> Float[Array, "..."]:
         if name not in self.keys():
@@ -284,40 +288,6 @@ class Reliability(Tabular):
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.keys())
-
-    def keys(self) -> list[str]:
-        """The names of the figures held.
-
-        Returns:
-            Those that `figures[name]` reads.
-
-        Example:
-            >>> net = pj.example("redundancy", failure=1, repair=2)
-            >>> figures = pj.exact.reliability(net, "up >= 1")
-            >>> figures.keys()[:4]
-            ['availability', 'unavailability', 'downtime', 'mttf']
-        """
-        curves = [] if self.times is None else ["reliability", "point_availability"]
-        return ["availability", "unavailability", "downtime", "mttf", "mut", "mdt", "mtbf", *curves]
-
-    def notes(self) -> list[str]:
-        """What a reader of the table should know, such as why a figure is missing.
-
-        Returns:
-            The sentences printed under it.
-
-        Example:
-            >>> net = pj.example("redundancy", failure=1, repair=2)
-            >>> figures = pj.exact.reliability(net, "up >= 1")
-            >>> figures.notes()
-            ["Downtime is in days a year; other times are in the net's own unit."]
-        """
-        notes = ["Downtime is in days a year; other times are in the net's own unit."]
-        missing = self.missing
-        for reason in dict.fromkeys(missing.values()):
-            figures = [name for name in missing if missing[name] == reason]
-            notes.append(f"No {listing(figures)}: {reason}.")
-        return notes
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers by name, ready for JSON.
@@ -353,7 +323,7 @@ class Reliability(Tabular):
             ['name', 'value']
         """
         columns = {"value": self} | ({} if self.stderr is None else {"stderr": self.stderr})
-        batch_axes = np.ndim(self.availability)
+        batch_axes = np.ndim(self[next(iter(self))])
         rows: list[list[Cell]] = []
         for name in self:
             values = [np.asarray(getattr(column, name)) for column in columns.values()]
@@ -364,15 +334,122 @@ class Reliability(Tabular):
                     position.append(float(self.times[index]) if is_curve else None)
                 rows.append([name, *position, *(float(value[index]) for value in values)])
         axes = ["batch"] * batch_axes + ([] if self.times is None else ["time"])
-        return Table(f"Reliability ({self.engine})", ["name", *axes, *columns], rows, self.notes())
+        title = f"{self._question} ({self.engine})"
+        return Table(title, ["name", *axes, *columns], rows, self.notes())
+
+    def _notes_on_gaps(self) -> Iterator[str]:
+        missing = self.missing
+        for reason in dict.fromkeys(missing.values()):
+            figures = [name for name in missing if missing[name] == reason]
+            yield f"No {listing(figures)}: {reason}."
 
 
-Figures = TypeVar("Figures", bound=Reliability)
+class Reliability(Figures):
+    """How often and how long a net is up. Times are in the net's own unit.
+
+    `reliability` is R(t) and `point_availability` A(t), at `times`. A simulated result's
+    `stderr` is another `Reliability`, which holds the standard error of each figure. A figure that
+    the engine could not find is NaN, and `missing` says why.
+    """
+
+    _question: ClassVar[str] = "Reliability"
+    availability: Float[Array, ""]
+    unavailability: Float[Array, ""]
+    mttf: Float[Array, ""]
+    mut: Float[Array, ""]
+    mdt: Float[Array, ""]
+    mtbf: Float[Array, ""]
+    times: Float[Array, " times"] | None = None
+    reliability: Float[Array, " times"] | None = None
+    point_availability: Float[Array, " times"] | None = None
+    stderr: "Reliability | None" = None
+    engine: str = eqx.field(static=True, default="")
+    gaps: tuple[Gap, ...] = eqx.field(default=(), kw_only=True)
+
+    @property
+    def downtime(self) -> Float[Array, ""]:
+        """Days a year spent down."""
+        return 365 * self.unavailability
+
+    def keys(self) -> list[str]:
+        """The names of the figures held.
+
+        Returns:
+            Those that `figures[name]` reads.
+
+        Example:
+            >>> net = pj.example("redundancy", failure=1, repair=2)
+            >>> figures = pj.exact.reliability(net, "up >= 1")
+            >>> figures.keys()[:4]
+            ['availability', 'unavailability', 'downtime', 'mttf']
+        """
+        curves = [] if self.times is None else ["reliability", "point_availability"]
+        return ["availability", "unavailability", "downtime", "mttf", "mut", "mdt", "mtbf", *curves]
+
+    def notes(self) -> list[str]:
+        """What a reader of the table should know, such as why a figure is missing.
+
+        Returns:
+            The sentences printed under it.
+
+        Example:
+            >>> net = pj.example("redundancy", failure=1, repair=2)
+            >>> figures = pj.exact.reliability(net, "up >= 1")
+            >>> figures.notes()
+            ["Downtime is in days a year; other times are in the net's own unit."]
+        """
+        units = "Downtime is in days a year; other times are in the net's own unit."
+        return [units, *self._notes_on_gaps()]
 
 
-def with_gap(
-    result: Figures, figures: Sequence[str], flags: Any, reasons: Sequence[str]
-) -> Figures:
+class Passage(Figures):
+    """Whether and when a net first reaches its target, unless it meets what it must avoid before.
+
+    `probability` is the chance that it ever does, and `cdf` that it does by each of `times`. The
+    `mean` time is infinite unless that is certain. `conditional_mean` is the mean time of the runs
+    that do reach it. `stderr` and `missing` are as in `Reliability`.
+    """
+
+    _question: ClassVar[str] = "First passage"
+    probability: Float[Array, ""]
+    mean: Float[Array, ""]
+    conditional_mean: Float[Array, ""]
+    times: Float[Array, " times"] | None = None
+    cdf: Float[Array, " times"] | None = None
+    stderr: "Passage | None" = None
+    engine: str = eqx.field(static=True, default="")
+    gaps: tuple[Gap, ...] = eqx.field(default=(), kw_only=True)
+
+    def keys(self) -> list[str]:
+        """The names of the figures held.
+
+        Returns:
+            Those that `figures[name]` reads.
+
+        Example:
+            >>> pj.exact.passage(pj.example("redundancy"), "down == 2").keys()
+            ['probability', 'mean', 'conditional_mean']
+        """
+        return [*PASSAGE_FIGURES, *["cdf"] * (self.times is not None)]
+
+    def notes(self) -> list[str]:
+        """What a reader of the table should know, such as why a figure is missing.
+
+        Returns:
+            The sentences printed under it.
+
+        Example:
+            >>> print(*pj.exact.passage(pj.example("redundancy"), "down == 4").notes())
+            The target may never be reached; conditional_mean is the time if it is.
+        """
+        uncertain = "The target may never be reached; conditional_mean is the time if it is."
+        return [*[uncertain] * bool(np.isinf(self.mean).any()), *self._notes_on_gaps()]
+
+
+Found = TypeVar("Found", bound=Figures)
+
+
+def with_gap(result: Found, figures: Sequence[str], flags: Any, reasons: Sequence[str]) -> Found:
     """The result with these figures NaN if any flag is set. `reasons` has a text for each flag."""
     xp: Any = jnp if is_traced((result, flags)) else np
     if not reasons or (not is_traced(flags) and not np.any(flags)):

@@ -67,7 +67,8 @@ def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path):
 
 def test_imports_run_one_way_within_the_simulator():
     order = ["results", "faults", "runtime", "kernels", "estimators", "run_length"]
-    order += ["steady_state", "transients", "dependability", "rare", "reliability", "__init__"]
+    order += ["steady_state", "transients", "accumulation", "dependability", "rare"]
+    order += ["reliability", "__init__"]
     for path in (ROOT / "petrijax" / "sim").rglob("*.py"):
         own = path.relative_to(ROOT).with_suffix("").parts[2]
         for part in re.findall(r"^from petrijax\.sim\.(\w+)", path.read_text("utf-8"), re.M):

@@ -57,8 +57,16 @@ def calibrate(
         str | None, Option(metavar="TIME", help="When a log's net was in its initial marking.")
     ] = None,
     until: Annotated[
-        str | None, Option(metavar="TIME", help="When a log ends, if after its last firing.")
+        str | None,
+        Option(
+            metavar="TIME",
+            help="When a log ends, if after its last firing. With --accumulated, the condition "
+            "that stops the count.",
+        ),
     ] = None,
+    accumulated: opt.Accumulated = False,
+    target: opt.Target = None,
+    avoid: opt.Avoid = None,
     unit: Annotated[
         str | None,
         Option(
@@ -98,7 +106,10 @@ def calibrate(
         "max_states": max_states,
     }
     of_logs: dict[str, Any] = {"start": start, "until": until, "unit": unit}
-    method, data = _recognised(observations, net_of(net), method)
+    asked: dict[str, Any] = {"accumulated": accumulated or None, "target": target, "avoid": avoid}
+    method, data = _recognised(observations, net_of(net), method, target is not None)
+    if method != Method.means:
+        _refuse(method, asked)
     if method == Method.events:
         _refuse(method, of_engines | {"engine": engine, "error": error})
         fit = pj.fit.events(net, data, names, bounds=limits, **of_logs)
@@ -106,21 +117,29 @@ def calibrate(
         _refuse(method, of_engines | of_logs | {"engine": None if engine == "moments" else engine})
         fit = pj.fit.path(net, data, names, errors=error, bounds=limits)
     else:
+        asked |= {
+            "accumulated": accumulated,
+            "until": of_logs.pop("until") if accumulated else None,
+        }
         _refuse(method, of_logs)
-        name, keywords = choose_engine(net, engine, seed, **of_engines)
+        is_stochastic = (target, until) != (None, None)
+        name, keywords = choose_engine(net, engine, seed, is_stochastic=is_stochastic, **of_engines)
+        keywords |= asked
         fit = pj.fit.params(net, data, names, engine=name, errors=error, bounds=limits, **keywords)
     output.show(report_of(fit, lambda: pj.plot.calibration(fit)))
     if save is not None:
         pj.save(fit if save.suffix.lower() == ".fit" else fit.net, save)
 
 
-def _recognised(path: Path, net: "pj.Net", method: Method | None) -> tuple[Method, Any]:
+def _recognised(
+    path: Path, net: "pj.Net", method: Method | None, is_passage: bool
+) -> tuple[Method, Any]:
     """The method that was asked for or that suits the file, and the data for it."""
     from petrijax.fit.data.firings.columns import is_log  # only now, since it loads JAX
 
     if method == Method.events or (method is None and is_log(path)):
         return Method.events, path
-    observed = pj.fit.read_observations(path, net)
+    observed = pj.fit.read_observations(path, net, passage=is_passage)
     has_runs = observed.times is not None and observed.times.ndim > 1
     return method or (Method.path if has_runs else Method.means), observed
 

@@ -11,6 +11,8 @@ from typer import Option
 
 MAX_POINTS = 1_000_000
 
+_SEPARATOR = re.compile(r"\s*,\s*|\s+")
+
 
 class EngineName(StrEnum):
     exact = "exact"
@@ -24,6 +26,11 @@ class ControlsName(StrEnum):
     none = "none"
     linear = "linear"
     quadratic = "quadratic"
+
+
+class MethodName(StrEnum):
+    direct = "direct"
+    leap = "leap"
 
 
 Model = Annotated[str, typer.Argument(metavar="MODEL", help="A model file or an example's name.")]
@@ -58,6 +65,24 @@ Budget = Annotated[
     float | None, Option(metavar="EVENTS", help="The most events to spend on --precision.")
 ]
 Controls = Annotated[ControlsName | None, Option(help="The simulator's control variates.")]
+Method = Annotated[
+    MethodName | None, Option(help="How to simulate: leap approximates large populations quickly.")
+]
+Tolerance = Annotated[
+    float | None, Option(metavar="SHARE", help="With --method leap, its error control, as 0.01.")
+]
+Accumulated = Annotated[
+    bool, Option("--accumulated", help="Take the totals from time 0, in place of the transient.")
+]
+Until = Annotated[
+    str | None, Option(metavar="CONDITION", help="Take the totals until this first holds.")
+]
+Target = Annotated[
+    str | None, Option(metavar="CONDITION", help="Take the first passage to this condition.")
+]
+Avoid = Annotated[
+    str | None, Option(metavar="CONDITION", help="With --target, what must not come before it.")
+]
 MaxEvents = Annotated[
     int | None, Option(min=1, metavar="N", help="The most firings of one run in one stretch.")
 ]
@@ -93,7 +118,7 @@ def number(text: str, option: str) -> float:
 def numbers(text: str, option: str) -> list[float]:
     """The values of `1,5,20`; of `0:10:11`, which is 11 even steps; or of `0.01:1:3:log`."""
     if ":" not in text:
-        return [number(part, option) for part in re.split(r"\s*,\s*|\s+", text.strip())]
+        return [number(part, option) for part in _SEPARATOR.split(text.strip())]
     is_log = text.endswith(":log")
     bounds = [number(part, option) for part in text.removesuffix(":log").split(":")]
     if len(bounds) != 3 or not bounds[2].is_integer() or not 2 <= bounds[2] <= MAX_POINTS:
@@ -106,6 +131,14 @@ def numbers(text: str, option: str) -> list[float]:
     values = (start * (stop / start) ** s if is_log else start + (stop - start) * s for s in shares)
     # Rounding makes 0.1:0.3:3 pass through 0.2, as its author meant.
     return [float(f"{value:.14g}") for value in values]
+
+
+def horizons(text: str | None, until: str | None) -> list[float] | None:
+    """The values of --times. With --until they may include inf, which is then the default."""
+    if until is None or ":" in (text or ""):
+        return None if text is None else numbers(text, "--times")
+    parts = _SEPARATOR.split((text or "inf").strip())
+    return [math.inf if part.lower() == "inf" else number(part, "--times") for part in parts]
 
 
 def varied(texts: list[str] | None) -> dict[str, str]:

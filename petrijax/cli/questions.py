@@ -29,6 +29,8 @@ def steady(
     precision: opt.Precision = None,
     budget: opt.Budget = None,
     controls: opt.Controls = None,
+    method: opt.Method = None,
+    tolerance: opt.Tolerance = None,
     max_events: opt.MaxEvents = None,
     max_states: opt.MaxStates = None,
     as_json: opt.Json = False,
@@ -52,6 +54,8 @@ def steady(
         precision=precision,
         budget=budget,
         controls=controls and controls.value,
+        method=method and method.value,
+        tolerance=tolerance,
         max_events=max_events,
         max_states=max_states,
     )
@@ -76,6 +80,8 @@ def transient(
     sensitivity: opt.Sensitivity = None,
     seed: opt.Seed = 0,
     replicas: opt.Replicas = None,
+    method: opt.Method = None,
+    tolerance: opt.Tolerance = None,
     max_events: opt.MaxEvents = None,
     max_states: opt.MaxStates = None,
     as_json: opt.Json = False,
@@ -95,6 +101,8 @@ def transient(
         seed,
         over_time=True,
         replicas=replicas,
+        method=method and method.value,
+        tolerance=tolerance,
         max_events=max_events,
         max_states=max_states,
     )
@@ -107,6 +115,102 @@ def transient(
             getattr(pj, name).transient(net, grid, **keywords) if is_net else net.transient(grid)
         )
         output.show(report_of(result, lambda: pj.plot.transient(result, shown)))
+
+
+def accumulated(
+    model: opt.Model,
+    times: opt.Times = None,
+    until: opt.Until = None,
+    settings: opt.Settings = None,
+    net_name: opt.NetName = None,
+    mass_action: opt.MassAction = False,
+    engine: opt.Engine = None,
+    sensitivity: opt.Sensitivity = None,
+    seed: opt.Seed = 0,
+    replicas: opt.Replicas = None,
+    method: opt.Method = None,
+    tolerance: opt.Tolerance = None,
+    max_events: opt.MaxEvents = None,
+    max_states: opt.MaxStates = None,
+    as_json: opt.Json = False,
+    as_csv: opt.Csv = False,
+    plot: opt.Plot = None,
+    shown: opt.Shown = None,
+) -> None:
+    """Totals from time 0: integrals of places and measures, and numbers of firings.
+
+    With --until, a time may be inf, which is the default.
+    """
+    output = Output(as_json, as_csv, plot)
+    if (grid := opt.horizons(times, until)) is None:
+        raise BadParameter("say how long to count, with --times or --until")
+    if plot is not None and sensitivity is None and math.inf in grid:
+        raise BadParameter(
+            "it draws totals over time, so it needs finite --times", param_hint="--plot"
+        )
+    net = open_net(model, settings, net_name, mass_action)
+    name, keywords = choose_engine(
+        net,
+        engine,
+        seed,
+        over_time=min(grid) < math.inf,
+        is_stochastic=until is not None,
+        replicas=replicas,
+        method=method and method.value,
+        tolerance=tolerance,
+        max_events=max_events,
+        max_states=max_states,
+    )
+    if sensitivity is not None:
+        asked = {"time": _only(grid), "accumulated": True, "until": until}
+        output.show(_ranking(net, sensitivity, engine=name, **asked, **keywords))
+    else:
+        result = getattr(pj, name).accumulated(net, grid, until, **keywords)
+        output.show(report_of(result, lambda: pj.plot.transient(result, shown)))
+
+
+def passage(
+    model: opt.Model,
+    target: Annotated[str, Option(metavar="CONDITION", help="What is to be reached.")],
+    avoid: opt.Avoid = None,
+    times: opt.Times = None,
+    settings: opt.Settings = None,
+    net_name: opt.NetName = None,
+    mass_action: opt.MassAction = False,
+    engine: opt.Engine = None,
+    sensitivity: opt.Sensitivity = None,
+    seed: opt.Seed = 0,
+    replicas: opt.Replicas = None,
+    max_events: opt.MaxEvents = None,
+    max_states: opt.MaxStates = None,
+    as_json: opt.Json = False,
+    as_csv: opt.Csv = False,
+    plot: opt.Plot = None,
+) -> None:
+    """The chance and the mean time to reach a condition; with --times, the chance by each."""
+    output = Output(as_json, as_csv, plot)
+    if engine in ("fluid", "moments"):
+        raise BadParameter("passage takes exact or sim", param_hint="--engine")
+    if plot is not None and times is None and sensitivity is None:
+        raise BadParameter("it draws the cdf, so it needs --times", param_hint="--plot")
+    grid = None if times is None else opt.numbers(times, "--times")
+    net = open_net(model, settings, net_name, mass_action)
+    name, keywords = choose_engine(
+        net,
+        engine,
+        seed,
+        over_time=times is not None,
+        is_stochastic=True,
+        replicas=replicas,
+        max_events=max_events,
+        max_states=max_states,
+    )
+    if sensitivity is not None:
+        asked = {"time": grid and _only(grid), "target": target, "avoid": avoid}
+        output.show(_ranking(net, sensitivity, engine=name, **asked, **keywords))
+    else:
+        result = getattr(pj, name).passage(net, target, grid, avoid, **keywords)
+        output.show(report_of(result, lambda: pj.plot.passage(result)))
 
 
 def reliability(

@@ -17,6 +17,8 @@ _SIM_OPTIONS = (
     "controls",
     "max_events",
     "rare",
+    "method",
+    "tolerance",
 )
 _OWNERS = dict.fromkeys(_SIM_OPTIONS, "sim") | {"max_states": "exact"}
 

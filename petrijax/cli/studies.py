@@ -28,6 +28,10 @@ def sweep(
     up: Annotated[
         str | None, Option(metavar="CONDITION", help="Sweep the reliability of this condition.")
     ] = None,
+    accumulated: opt.Accumulated = False,
+    until: opt.Until = None,
+    target: opt.Target = None,
+    avoid: opt.Avoid = None,
     quantity: Annotated[
         list[str] | None, Option(metavar="NAME", help="Keep only this column; repeatable.")
     ] = None,
@@ -51,33 +55,38 @@ def sweep(
     replicas: opt.Replicas = None,
     horizon: opt.Horizon = None,
     warmup: opt.Warmup = None,
+    method: opt.Method = None,
+    tolerance: opt.Tolerance = None,
     max_events: opt.MaxEvents = None,
     max_states: opt.MaxStates = None,
     as_json: opt.Json = False,
     as_csv: opt.Csv = False,
     plot: opt.Plot = None,
 ) -> None:
-    """The steady state, a transient or reliability over a grid of parameters."""
+    """The steady state, or any other question, over a grid of parameters."""
     output = Output(as_json, as_csv, plot)
     grid = {name: opt.numbers(text, f"--vary {name}") for name, text in opt.varied(vary).items()}
-    instants = None if times is None else opt.numbers(times, "--times")
+    instants = opt.horizons(times, until)
     net = open_model(model, settings, net_name, mass_action)
     name, keywords = choose_engine(
         net,
         engine,
         seed,
-        over_time=times is not None,
-        is_stochastic=up is not None,
+        over_time=min(instants or [math.inf]) < math.inf,
+        is_stochastic=(up, until, target) != (None,) * 3,
         rare=rare or None,
         replicas=replicas,
         horizon=horizon,
         warmup=warmup,
+        method=method and method.value,
+        tolerance=tolerance,
         max_events=max_events,
         max_states=max_states,
     )
     points, width = math.prod(map(len, grid.values())), len(quantity or sum(net_of(net).names, ()))
     if as_json and points * len(instants or [0]) * (width + len(grid)) > _MOST_JSON_NUMBERS:
         raise BadParameter("this sweep is too large for JSON; use --csv or --output")
+    keywords |= {"accumulated": accumulated, "until": until, "target": target, "avoid": avoid}
     result = pj.sweep(
         net, grid, engine=name, times=instants, up=up, quantities=quantity, path=path, **keywords
     )

@@ -1,5 +1,6 @@
 """Places that only count. The chain is finite without them, and their means follow from it."""
 
+import contextlib
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import compress
@@ -10,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse import csgraph, csr_array
 
-from petrijax.errors import is_traced
+from petrijax.errors import AnalysisError, is_traced
 from petrijax.exact import reachability
+from petrijax.exact.absorption import later_stays
 from petrijax.exact.process import MarkingProcess
 from petrijax.exact.regenerative.process import RegenerativeProcess
 from petrijax.model import CompiledNet, Wiring
@@ -61,12 +63,14 @@ def edge_gains(
     return gains
 
 
-def unbounded_counters(net: CompiledNet, limit: int) -> Bool[np.ndarray, " places"]:
+def unbounded_counters(net: CompiledNet, limit: int, throw: bool) -> Bool[np.ndarray, " places"]:
     """The counters that some cycle of markings fills. The others can stay in the chain."""
     candidates = open_counters(net.wiring)
     if not candidates.any():
         return candidates
-    graph = reachability.static_graph(without(net, candidates), limit, is_traced(net))
+    graph = None
+    with contextlib.suppress(*[] if throw else [AnalysisError]):
+        graph = reachability.static_graph(without(net, candidates), limit, is_traced(net))
     if graph is None:
         return candidates
     size = graph.markings.shape[1]
@@ -77,6 +81,17 @@ def unbounded_counters(net: CompiledNet, limit: int) -> Bool[np.ndarray, " place
     repeats, unbounded = component[graph.source] == component[graph.target], candidates.copy()
     unbounded[candidates] = edge_gains(net.wiring, candidates, graph, np)[:, repeats].any(axis=1)
     return unbounded
+
+
+def only_scaled(
+    wiring: Wiring, counters: Bool[np.ndarray, " places"]
+) -> Bool[np.ndarray, " places"]:
+    """Those of the counters that every measure only scales and adds."""
+    counters, names = counters.copy(), set(compress(wiring.names.places, counters))
+    for measure in wiring.measures:
+        if _linear_part(measure, names, wiring) is None:
+            counters[list(wiring.places_in(measure))] = False
+    return counters
 
 
 def long_run_counts(
@@ -94,12 +109,10 @@ def long_run_counts(
     is_end = closed & ctmc.classify()[0]
 
     def flows_until_absorbed(masses: Any) -> Any:
-        times = ctmc.only_from(~closed).occupancy(closed * 1.0, masses[None])[0]
-        return (times * ~closed)[source] * rates
+        return (later_stays(process, closed, masses) * ~closed)[source] * rates
 
     if isinstance(process, RegenerativeProcess):
-        renewed = process.long_run(closed)
-        firings = process.regenerative.flows(renewed * ~closed) / (renewed[0] @ closed)
+        firings = process.firings(process.until_absorbed()[0] * ~closed)
     else:
         firings = flows_until_absorbed(xp.eye(1, len(closed))[0])
     moments = []

@@ -7,11 +7,12 @@ from jaxtyping import Array, Bool
 
 from petrijax.exact.distributions import pass_vanishing
 from petrijax.exact.process import MarkingProcess
+from petrijax.exact.results import ExactReliability
 from petrijax.exact.traced import Mask, Times
 from petrijax.model import CompiledNet
 from petrijax.model.expressions import Call, Expression
 from petrijax.model.firing import enabling
-from petrijax.results import LONG_RUN_FIGURES, Reliability
+from petrijax.results import LONG_RUN_FIGURES
 from petrijax.support.arithmetic import mean_time
 
 CURVES = ("reliability", "point_availability")
@@ -20,24 +21,27 @@ SCALARS = (*LONG_RUN_FIGURES, "mttf")
 
 def figures(
     process: MarkingProcess, condition: Expression, times: Times | None
-) -> tuple[Reliability, Bool[Array, ""]]:
-    """The figures, and whether the condition is NaN in a reachable marking.
+) -> tuple[ExactReliability, tuple[Bool[Array, ""], Bool[Array, ""]]]:
+    """The figures; whether the condition is NaN somewhere; and if only vanishing markings fail.
 
     Each small quantity is summed on its own, never found as a difference from 1.
     """
     xp, value = process.xp, process.values(lambda state: state.value(condition))
     up, down = process.timed & (value != 0), process.timed & (value == 0)
     # What the process does not give is zero here, and is marked as missing afterwards.
-    found: dict[str, Any] = dict.fromkeys(SCALARS, xp.zeros(()))
+    found: dict[str, Any] = dict.fromkeys((*SCALARS, "edge"), xp.zeros(()))
     if not process.net.wiring.readers_of_time:
         found = _long_run(process, up, down)
     if times is not None and process.net.wiring.delayed:
         found |= dict.fromkeys(CURVES, xp.zeros_like(times))
     elif times is not None:
         for name, ends in zip(CURVES, (down, down & False), strict=True):
-            found[name] = _share(xp, process.absorbed(times, ends), up, down)
-    answer = Reliability(times=times, engine="exact", **found)
-    return answer, (xp.isnan(value) & process.counted).any()
+            path = process.absorbed(times, ends)
+            found[name] = _share(xp, path, up, down)
+            found["edge"] = xp.maximum(found["edge"], (path @ process.edge.rim).max())
+    answer = ExactReliability(times=times, engine="exact", **found)
+    is_unseen = (process.reached & (value == 0)).any() & ~(process.counted & down).any()
+    return answer, ((xp.isnan(value) & process.counted).any(), is_unseen)
 
 
 def _long_run(process: MarkingProcess, up: Mask, down: Mask) -> dict[str, Any]:
@@ -48,6 +52,7 @@ def _long_run(process: MarkingProcess, up: Mask, down: Mask) -> dict[str, Any]:
     # the long-run times up and down are then in the ratio of the MTTF to 1.
     renewed = process.long_run(down)[0]
     return {
+        "edge": process.xp.maximum(long_run[0] @ process.edge.rim, renewed @ process.edge.rim),
         "availability": available,
         "unavailability": unavailable,
         "mttf": mean_time(renewed @ up, renewed @ down),

@@ -159,7 +159,7 @@ def chain(net: Net, *, max_states: int | None = None) -> Chain:
     compiled = without_measures(net.compile().on_host())
     check_kinds(compiled.wiring, ("rate", "hazard", "weight", "delay", "variable arcs"), "a chain")
     found = reachability.reachable_graph(compiled, reachability.limit_for(compiled, max_states))
-    process = process_of(compiled, found, True)
+    process = process_of(compiled, found)
     # Any other fault cuts the search short, so that even the graph would mislead.
     faults = [each for each in process.faults if each.cause not in (INVALID_LAW, TIMELESS)]
     return refuse(Chain(process), faults, True)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from petrijax.errors import AnalysisError, ModelError, UnknownNameError, is_traced, listing, suggest
 from petrijax.exact.counters import edge_gains, long_run_counts, measures_with_counts
 from petrijax.exact.process import MarkingProcess
+from petrijax.exact.results import note_on_edge, plain_edge
 from petrijax.model import Wiring
 from petrijax.model.boundedness import limits_of_measures, measures_reading
 from petrijax.results import Quantities, Result
@@ -23,13 +24,15 @@ class ExactResult(Result):
     `states` counts the tangible markings. Each row of `markings` has its entry of
     `probabilities`; under `jit`, `vmap` or `grad` there may be further rows, of probability zero.
     `counters` names the places that count without a bound. The chain leaves them out, so their
-    tokens in `markings` are −1.
+    tokens in `markings` are −1. `edge` is the probability of the markings from which an open net
+    would leave those kept, and 0 for a bounded net.
     """
 
     states: int = 0
     markings: Int[Array, "states places"] = None  # type: ignore[assignment]
     probabilities: Float[Array, "... states"] = None  # type: ignore[assignment]
     counters: tuple[str, ...] = eqx.field(static=True, default=())
+    edge: Float[Array, "..."] = 0.0  # type: ignore[assignment]
 
     def distribution(self, place: str, *, most: int | None = None) -> Float[Array, "... tokens"]:
         """The distribution of a place's tokens.
@@ -69,10 +72,16 @@ class ExactResult(Result):
             )
         if self.counters and self.std is not None and np.isnan(self.std.marking).any():
             notes.append(f"{counters}, and its std is not known; use simulation.")
-        return [*notes, f"{int(np.max(self.states)):,} tangible markings."]
+        return [
+            *notes,
+            f"{int(np.max(self.states)):,} tangible markings.",
+            *note_on_edge(self.edge),
+        ]
 
     def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"states": np.asarray(self.states).tolist()}
+        return (
+            super().to_dict() | {"states": np.asarray(self.states).tolist()} | plain_edge(self.edge)
+        )
 
 
 def means(process: MarkingProcess, times: Any) -> tuple[ExactResult, Bool[Array, " measures"]]:
@@ -92,7 +101,7 @@ def _result(process: MarkingProcess, visits: Any, times: Any) -> tuple[ExactResu
         throughput, measures, undefined = rows[0][:, 0], rows[1][:, 0], rows[2].any(axis=0)
     else:
         throughput, measures, undefined = _rewards(process, visits, probabilities)
-    markings = process.graph.markings.T
+    markings, edge = process.graph.markings.T, probabilities @ process.edge.rim
     states: Any = process.counted.sum()
     if process.net.is_on_host:
         shown = process.counted
@@ -110,6 +119,7 @@ def _result(process: MarkingProcess, visits: Any, times: Any) -> tuple[ExactResu
         states=states,
         markings=markings,  # type: ignore[arg-type]
         probabilities=probabilities[row],
+        edge=edge[row],
     )
     return result, undefined
 

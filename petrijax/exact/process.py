@@ -15,6 +15,7 @@ from petrijax.exact.ctmc import CTMC, rate_matrix
 from petrijax.exact.distributions import AnyCTMC, accumulate, evolve, limit, pass_vanishing
 from petrijax.exact.faults import INVALID_ARC, INVALID_LAW, TIMELESS, Cause, Fault, fault
 from petrijax.exact.traced import Mask, Path, Times, TracedCTMC
+from petrijax.exact.truncation.region import Edge
 from petrijax.model import CompiledNet, State
 from petrijax.model.firing import invalid, weightless
 from petrijax.statespace import Columns, Graph, block_size
@@ -25,21 +26,49 @@ Quantity = Callable[[State], Real[Array, "*rows markings"]]
 class MarkingProcess:
     """The chain of a net, on a graph that holds at least its reachable markings.
 
-    `counted` marks the markings that are tangible and reachable.
+    `counted` marks the markings that are tangible and `reached`. An open net's graph has an `edge`.
     """
 
-    def __init__(self, net: CompiledNet, graph: Graph, throw: bool) -> None:
-        self.net, self.graph = net, graph
+    def __init__(
+        self, net: CompiledNet, graph: Graph, throw: bool, edge: Edge | None = None
+    ) -> None:
+        self.net, self.graph, self.edge = net, graph, edge or Edge.none(graph)
+        self._long_runs: dict[bytes, Path] = {}
         self.xp: Any = np if net.is_on_host else jnp
         self.ctmc: AnyCTMC
         self.timed: Mask
+        self.reached: Mask
         self.counted: Mask
         self.faults: list[Fault]
         self._build(throw)
 
     def long_run(self, ends: Mask | None = None) -> Path:
         """The stay in each marking, as a row; with `ends`, of the chain `restarted` there."""
-        return limit(self.ctmc if ends is None else self.ctmc.restarted(ends))
+        if self.xp is not np:
+            return self._long_run(ends)
+        key = b"" if ends is None else ends.tobytes()  # Widening has asked for it already.
+        if key not in self._long_runs:
+            self._long_runs[key] = self._long_run(ends)
+        return self._long_runs[key]
+
+    def until_absorbed(self) -> tuple[Path, Mask]:
+        """The stays before the chain enters a closed class, and the markings in those.
+
+        A closed marking has the chance that it is the first. Both come from the renewal-reward
+        theorem, which unlike the absorption equations keeps the digits of a rare end's derivative.
+        """
+        closed = self.ctmc.destinations()[1]
+        renewed = self.long_run(closed)
+        return renewed / (renewed[0] @ closed), closed
+
+    def accumulated(self, times: Times) -> tuple[Path, Path]:
+        """The stay in each marking at each time, and its integral until then."""
+        path, stays = map(self._with_vanishing, accumulate(self.ctmc, times))
+        return path, stays
+
+    def firings(self, visits: Path) -> Float[Array, " edges"]:
+        """How often each edge is taken, from one `long_run` or the like."""
+        return visits[0, self.graph.source] * self.edge_rates()
 
     def transient(
         self, times: Times, gains: Float[Array, "counters edges"] | None = None
@@ -47,7 +76,7 @@ class MarkingProcess:
         """The stay in each marking at each time, and the sums of `gains` over firings so far."""
         if gains is None:
             return self._with_vanishing(evolve(self.ctmc, times)), self.xp.zeros((len(times), 0))
-        path, stays = map(self._with_vanishing, accumulate(self.ctmc, times))
+        path, stays = self.accumulated(times)
         filling = [self.ctmc.total(flow, self.graph.source) for flow in gains * self.edge_rates()]
         return path, stays @ self.xp.stack(filling).T
 
@@ -107,6 +136,9 @@ class MarkingProcess:
         edges = self.graph.transition, self.graph.source
         return values[edges] if self.xp is np else values.at[edges].get(mode="fill", fill_value=0)
 
+    def _long_run(self, ends: Mask | None) -> Path:
+        return limit(self.ctmc if ends is None else self.ctmc.restarted(ends))
+
     def _with_vanishing(self, stays: Path) -> Path:
         """Add the stays in vanishing markings that those in the tangible ones lead to."""
         if not self.net.wiring.immediate:
@@ -129,7 +161,7 @@ class MarkingProcess:
         # A loop of immediate transitions with no way out makes the equations singular, even if it
         # is not reached. Counted as timed it does not, and it is refused only if it is reached.
         self.timed = self.ctmc.timed = tangible | trapped
-        self.counted = reached & tangible
+        self.reached, self.counted = reached, reached & tangible
         self.faults = [
             *self._invalid_arcs(reached),
             self._fault(reached & unsound, invalid_laws, INVALID_LAW),

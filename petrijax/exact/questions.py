@@ -7,28 +7,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from petrijax.errors import AnalysisError, ModelError, fail_if, is_traced, located
+from petrijax.errors import AnalysisError, ModelError, fail_if, is_traced, located, warn_if
 from petrijax.exact import counters, dependability, reachability
 from petrijax.exact.faults import UNDEFINED_MEASURE, fault, refuse
 from petrijax.exact.means import ExactResult, means, means_with_counters
 from petrijax.exact.solving import finish, solve, without_measures
-from petrijax.model import CompiledNet, Net, Wiring, check_stationary, check_times
+from petrijax.exact.truncation.leaks import Span
+from petrijax.model import CompiledNet, Net, Wiring, check_stationary, check_times, float_array
 from petrijax.model.boundedness import measures_reading, open_counters
 from petrijax.model.expressions import reads_time
 from petrijax.model.firing import without_deadlock
 from petrijax.model.gradients import with_finite_gradients
-from petrijax.results import LONG_RUN_FIGURES, Reliability, with_gap
+from petrijax.results import LONG_RUN_FIGURES, UNSEEN_FAILURES, Reliability, with_gap
 
 
 @with_finite_gradients
 def steady(net: Net, *, max_states: int | None = None, throw: bool = True) -> ExactResult:
     """The long-run means from the initial marking, also with deadlocks or several closed classes.
 
-    A place that only counts needs no bound. If it grows for ever, its mean is infinite. Delays
-    are solved where one general clock runs at a time, with first derivatives.
+    An open net is truncated where that no longer matters, and refused if it is unstable. A place
+    that only counts may grow for ever, and then has an infinite mean. Delays are solved where one
+    general clock runs at a time, with first derivatives.
 
     Args:
-        net: a net with no fluid places, and a bound on each place that a transition reads.
+        net: a net with no fluid places.
         max_states: the most markings to explore: 8 million, or fewer for a net of many places
             and transitions.
         throw: if false, an answer that fails is NaN instead of an error.
@@ -55,11 +57,11 @@ def transient(
 ) -> ExactResult:
     """The means at given times, from the initial marking. It has first derivatives only.
 
-    A place that only counts needs no bound. It then has a mean, but no `std`. Hazards, weights,
-    measures and the guards of timed transitions may read the time.
+    An open net is truncated, as in `steady`. A place that only counts has a mean, but no `std`.
+    Hazards, weights, measures and the guards of timed transitions may read the time.
 
     Args:
-        net: a net with no fluid places, and a bound on each place that a transition reads.
+        net: a net with no fluid places.
         times: the times, in any order.
         max_states: the most markings to explore, as in `steady`.
         throw: if false, an answer that fails is NaN instead of an error.
@@ -73,9 +75,9 @@ def transient(
         [1.     0.3679 0.1353]
     """
     times = check_times(times)
-    if reason := _without_transient(net.wiring):
+    if reason := without_transient(net.wiring):
         raise AnalysisError(reason)
-    return _means(_until(net.compile(throw=throw), times), times, max_states, throw)
+    return _means(until_last(net.compile(throw=throw), times), times, max_states, throw)
 
 
 @with_finite_gradients
@@ -90,12 +92,13 @@ def reliability(
     """Availability, mean times and reliability of a condition.
 
     The MTTF and R(t) need only the markings before the first failure. If just those can be
-    listed, the other figures are NaN, and the result's `missing` says why. A net with delays has
+    solved, the other figures are NaN, and the result's `missing` says why. A net with delays has
     no R(t) or A(t) here, and one that reads the time has only those.
 
     Args:
         net: a net with no fluid places.
-        up: an expression or a measure's name, read in the tangible markings.
+        up: an expression or a measure's name, read in the tangible markings. If it fails in
+            vanishing ones only, that is a warning; `passage` sees those.
         times: times at which R(t) and the point availability A(t) are wanted too.
         max_states: the most markings to explore, as in `steady`.
         throw: if false, an answer that fails is NaN instead of an error.
@@ -120,16 +123,25 @@ def reliability(
             f"up: {up!r} reads the time, which exact reliability does not cover; make it a measure "
             "and ask for its transient"
         )
-    whole = counters.without(_until(without_measures(net.compile(throw=throw)), times), is_idle)
+    whole = counters.without(until_last(without_measures(net.compile(throw=throw)), times), is_idle)
     if times is None or net.wiring.delayed:
         check_stationary(whole.wiring)
     limit = reachability.limit_for(whole, max_states)
 
+    asked = [] if times is None or net.wiring.delayed else [times.max()]
+    asked += [] if whole.wiring.readers_of_time else [np.inf]
+    span = Span(float_array(asked, "times"), condition)
+
     def figures(net: CompiledNet, throw: bool) -> Reliability:
-        answer, undefined = solve(dependability.figures, net, (condition, times), max_states, throw)
+        args = condition, times
+        answer, (undefined, is_unseen) = solve(
+            dependability.figures, net, args, span, max_states, throw
+        )
+        if net.wiring.immediate and (throw or not is_traced(is_unseen)):
+            answer = warn_if(answer, is_unseen[None], [UNSEEN_FAILURES.format(up=up)])
         message = f"up: {up!r} is not a number in some reachable marking"
         answer = finish(fail_if(answer, undefined, message, throw=throw, error=ModelError), throw)
-        if times is not None and (reason := _without_transient(net.wiring)):
+        if times is not None and (reason := without_transient(net.wiring)):
             return with_gap(answer, dependability.CURVES, np.ones(1, bool), [reason])
         for owner in net.wiring.readers_of_time:
             reason = f"{owner} reads the time, so the exact engine gives only R(t) and A(t)"
@@ -140,8 +152,10 @@ def reliability(
     after_failure = [*LONG_RUN_FIGURES, *([] if times is None else ["point_availability"])]
     try:
         graph = reachability.static_graph(whole, limit, is_traced((whole, times)))
-        if graph is not None and net.wiring.delayed:
-            return figures(whole, throw)  # Clocks may overlap only after the first failure.
+        is_known = not is_traced(reachability.concrete_values((whole, times)))
+        # Clocks may overlap, or an open net be unstable, only after the first failure.
+        if (net.wiring.delayed and graph is not None) or (is_known and graph is None and throw):
+            return figures(whole, throw)
     except AnalysisError as refusal:
         try:
             return with_gap(
@@ -154,19 +168,19 @@ def reliability(
     # Only when the traced values are known will it show whether the whole chain can be listed.
     first, rest = figures(stopped, throw), figures(whole, False)
     answer = replace(first, **{name: getattr(rest, name) for name in after_failure})
-    reason = "the net is unbounded, or has more markings than max_states sets room aside for"
+    reason = "the net is unstable, or has more markings than max_states sets room aside for"
     sample: Any = rest.point_availability if whole.wiring.readers_of_time else rest.availability
     return with_gap(answer, after_failure, jnp.isnan(sample).any()[None], [reason])
 
 
-def _until(net: CompiledNet, times: Any) -> CompiledNet:
+def until_last(net: CompiledNet, times: Any) -> CompiledNet:
     """The net with its clock at the last of the times, which limits the markings to explore."""
     return (
         replace(net, time=times.max()) if times is not None and net.wiring.readers_of_time else net
     )
 
 
-def _without_transient(wiring: Wiring) -> str | None:
+def without_transient(wiring: Wiring) -> str | None:
     for index in wiring.delayed:
         return (
             f"transition {wiring.names.transitions[index]!r} has a delay, for which the exact "
@@ -177,17 +191,13 @@ def _without_transient(wiring: Wiring) -> str | None:
 
 def _means(net: CompiledNet, times: Any, max_states: int | None, throw: bool) -> ExactResult:
     limit = reachability.limit_for(net, max_states)
-    try:
-        dropped = counters.unbounded_counters(net, limit)
-    except AnalysisError:
-        if throw:
-            raise
-        dropped = open_counters(net.wiring)
+    dropped = counters.unbounded_counters(net, limit, throw)
+    span = Span(np.array([np.inf]) if times is None else times)
     if dropped.any():
         part, args = counters.without(net, dropped), (times, net.wiring)
-        result, undefined = solve(means_with_counters, part, args, max_states, throw)
+        result, undefined = solve(means_with_counters, part, args, span, max_states, throw)
     else:
-        result, undefined = solve(means, net, (times,), max_states, throw)
+        result, undefined = solve(means, net, (times,), span, max_states, throw)
     result = refuse(result, [fault(undefined, net.names.measures, UNDEFINED_MEASURE)], throw)
     if not dropped.any():
         return finish(result, throw)

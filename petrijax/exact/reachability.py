@@ -4,7 +4,9 @@ Concrete values give exactly the markings that can be reached. Traced ones give 
 covers every value they may take, or, where that is too large, one that is built at run time.
 """
 
+import contextlib
 import dataclasses
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -16,12 +18,12 @@ from petrijax.errors import AnalysisError, ModelError, is_traced, listing
 from petrijax.exact.callbacks import on_host
 from petrijax.exact.inhomogeneous.laws import may_act, varying, without_time
 from petrijax.exact.regenerative import clocks
+from petrijax.exact.truncation.region import Edge, Region
 from petrijax.model import CompiledNet, Wiring, check_kinds
+from petrijax.model.boundedness import may_grow
 from petrijax.model.expressions import Call, Expression, Number, names_in, reads_time
 from petrijax.statespace import Graph, Markings, default_limit, explore
-
-# The room for markings in a graph that is built at run time, unless `max_states` is given.
-RUN_TIME_STATES = 10_000
+from petrijax.statespace.breadth_first import Moves
 
 
 def limit_for(net: CompiledNet, max_states: int | None) -> int:
@@ -51,51 +53,80 @@ def limit_for(net: CompiledNet, max_states: int | None) -> int:
     return int(min(max_states, 2**30))
 
 
-def reachable_graph(net: CompiledNet, limit: int, *, for_derivatives: bool = False) -> Graph:
-    """The graph of a net with concrete values.
+def reachable_graph(net: CompiledNet, limit: int) -> Graph:
+    """The whole graph of a net with concrete values."""
+    key = net.wiring, _initial(net, net), _values(net, False), limit
+    return _try_values(*key) or _explore_values(*key)
 
-    A derivative at a rate, delay or parameter of zero also needs the markings that it opens.
-    """
-    wiring = net.wiring
-    rates, params = np.asarray(net.rates), _shaping_params(net)
-    exact = tuple(np.where(rates == np.inf, rates, np.sign(rates))), params
-    nudged = (1.0,) * len(rates), tuple(value or 1e-30 for value in params)
-    initial = _initial(net, net)
-    if for_derivatives and nudged != exact:
-        try:
-            return _explore_values(wiring, initial, (exact, nudged), limit)
-        except AnalysisError:
-            pass  # Only the zero keeps the net bounded.
-    return _explore_values(wiring, initial, (exact,), limit)
+
+def finite_graph(net: CompiledNet, limit: int, for_derivatives: bool = False) -> Graph | None:
+    """The graph of a net with concrete values, or None if it is open or may well be."""
+    initial, values = _initial(net, net), _values(net, for_derivatives)
+    if values[1:]:
+        with contextlib.suppress(AnalysisError):  # Only the zero keeps the net small.
+            return _try_values(net.wiring, initial, values, limit)
+    return _try_values(net.wiring, initial, values[:1], limit)
+
+
+def graph_within(net: CompiledNet, limit: int, region: Region, for_derivatives: bool) -> Graph:
+    """The graph in which nothing fires outside a region."""
+    values = _values(net, for_derivatives)
+    return _explore_values(net.wiring, _initial(net, net), values, limit, region)
+
+
+def concrete_values(tree: Any) -> Any:
+    """The values that a tree has under `grad`. Under `jit` or `vmap` they are still traced."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def static_graph(net: CompiledNet, limit: int, for_derivatives: bool = True) -> Graph | None:
-    """A graph that serves a net, if there is one before any traced values are known."""
-    values = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, net)
+    """A graph that serves a net, if it is bounded and any traced values need not be known."""
+    values = concrete_values(net)
     if not is_traced(values):
-        return reachable_graph(values, limit, for_derivatives=for_derivatives)
+        return finite_graph(values, limit, for_derivatives)
     return _explore_cover(net.wiring, _initial(net, values), _shaping_params(values), limit)
 
 
-def run_time_graph(net: CompiledNet, room: int, throw: bool) -> tuple[Graph, Bool[Array, ""]]:
-    """The graph padded to `room` with markings that nothing leads to, and whether it fitted."""
+def default_room(wiring: Wiring) -> int:
+    """The room for markings in a graph that is built at run time, unless `max_states` is given."""
+    has_source = any(not (rule.inputs or rule.inhibitors or rule.guard) for rule in wiring.rules)
+    return 150_000 if has_source and may_grow(wiring).sum() > 1 else 10_000
+
+
+def run_time_graph(
+    find: Callable[..., tuple[Graph, Edge]], net: CompiledNet, span: Any, room: int, throw: bool
+) -> tuple[Graph, Edge, Bool[Array, ""]]:
+    """`find(net, span, room)`, padded with markings that nothing leads to; and if it fitted."""
     edges = np.zeros(room * len(net.wiring.rules), np.int32)
     like = Graph(np.zeros((len(net.names.places), room), int), edges, edges, edges)
 
-    def build(net: CompiledNet) -> tuple[Graph, bool]:
+    def build(net: CompiledNet, span: Any) -> tuple[Graph, Edge, bool]:
         try:
-            markings, *found = reachable_graph(net, room, for_derivatives=True)
+            (markings, *found), edge = find(net, span, room)
         except AnalysisError as error:
             raise AnalysisError(
                 f"{error}. Under jit or vmap this net's size is not known in advance, so "
-                f"max_states is the room set aside for it, {RUN_TIME_STATES:,} by default"
+                f"max_states is the room set aside for it, {default_room(net.wiring):,} by default"
             ) from None
-        markings = np.pad(markings, [(0, 0), (0, room - markings.shape[1])], mode="edge")
+        padding = [(0, 0), (0, room - markings.shape[1])]
+        markings, edge = np.pad(markings, padding, mode="edge"), Edge(*np.pad(edge, padding))
         # The spare edges are loops of a transition that does not exist.
         spare = np.full((3, len(edges) - len(found[0])), [[0], [0], [len(net.wiring.rules)]])
-        return Graph(markings, *np.hstack([found, spare])), True
+        return Graph(markings, *np.hstack([found, spare])), edge, True
 
-    return on_host(build, (like, np.False_), jax.lax.stop_gradient(net), throw=throw)
+    shapes = like, Edge.none(like), np.False_
+    return on_host(build, shapes, *jax.lax.stop_gradient((net, span)), throw=throw)
+
+
+def _values(net: CompiledNet, for_derivatives: bool) -> tuple[Any, ...]:
+    """A cache key: pairs of rates and parameters under which to explore.
+
+    A derivative at a rate, delay or parameter of zero also needs the markings that it opens.
+    """
+    rates, params = np.asarray(net.rates), _shaping_params(net)
+    exact = tuple(np.where(rates == np.inf, rates, np.sign(rates))), params
+    nudged = (1.0,) * len(rates), tuple(value or 1e-30 for value in params)
+    return (exact, nudged) if for_derivatives and nudged != exact else (exact,)
 
 
 class _Initial(NamedTuple):
@@ -125,17 +156,35 @@ def _shaping_params(net: CompiledNet) -> tuple[float | None, ...]:
 
 
 @lru_cache(maxsize=2)
-def _explore_values(wiring: Wiring, initial: _Initial, values: Any, limit: int) -> Graph:
-    """The markings reached under any of `values`, which are pairs of rates and parameters."""
+def _try_values(wiring: Wiring, initial: _Initial, values: Any, limit: int) -> Graph | None:
+    marking, moves = np.array(initial.marking, np.int64), _moves(wiring, initial, values, None)
+    try:
+        return explore(wiring, marking, moves, limit, is_trial=True)
+    except AnalysisError:
+        if may_grow(wiring).any():
+            return None
+        raise
+
+
+@lru_cache(maxsize=1)
+def _explore_values(
+    wiring: Wiring, initial: _Initial, values: Any, limit: int, region: Region | None = None
+) -> Graph:
+    marking, moves = np.array(initial.marking, np.int64), _moves(wiring, initial, values, region)
+    return explore(wiring, marking, moves, limit, is_confined=region is not None)
+
+
+def _moves(wiring: Wiring, initial: _Initial, values: Any, region: Region | None) -> Moves:
+    """What may fire under any of `values`, which are pairs of rates and parameters."""
     nets = [_host_net(wiring, initial, rates, params) for rates, params in values]
 
     def moves(markings: Markings) -> Bool[np.ndarray, "transitions markings"]:
         found = [clocks.moves(net.at(markings)) for net in nets]
         for may_fire, net in zip(found, nets if varying(wiring) else (), strict=False):
             may_fire &= may_act(wiring, net.params, markings, initial.horizon)
-        return np.any(found, axis=0)
+        return np.any(found, axis=0) & (region.load(markings) <= 1 if region else True)
 
-    return explore(wiring, np.array(initial.marking, np.int64), moves, limit)
+    return moves
 
 
 @lru_cache(maxsize=2)

@@ -65,6 +65,9 @@ class TracedCTMC:
     def classify(self) -> tuple[Mask, Mask]:
         return self.ask(CTMC.classify, (self.timed, self.timed))
 
+    def destinations(self) -> tuple[Labels, Mask]:
+        return self.ask(CTMC.destinations, (jnp.zeros(len(self.timed), np.int32), self.timed))
+
     def stationary(self) -> tuple[Vector, Labels, Mask]:
         like = jnp.zeros(len(self.timed)), jnp.zeros(len(self.timed), np.int32), self.timed
         relative, reference, closed = self.ask(CTMC.stationary, like)

@@ -22,7 +22,7 @@ from petrijax.fit.learned.law import FlowLaw, Perceptron, Scales
 from petrijax.fit.learned.ranges import Range
 from petrijax.fluid import FluidResult
 from petrijax.model import Names, Net
-from petrijax.results import Quantities, Result
+from petrijax.results import Gap, Passage, Quantities, Result
 from petrijax.support.textfiles import FilePath, read_text
 
 FORMAT, VERSION = "petrijax fit", 1
@@ -30,7 +30,7 @@ FORMAT, VERSION = "petrijax fit", 1
 # The names of these classes and of their fields are part of the format.
 _FITS = Fit, DescentFit, ClosedFormFit, AdaptiveFit, HomothetyFit, LearnedFit, Calibration
 _PARTS = FlowLaw, Perceptron, Scales, Range, Observations, Names, Quantities, Result, FluidResult
-_RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (*_FITS, *_PARTS)}
+_RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (*_FITS, *_PARTS, Passage, Gap)}
 
 
 def dumps(fit: Any) -> str:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from petrijax.errors import ModelError, fail_if, is_traced, suggest, warn
+from petrijax.errors import AnalysisError, ModelError, fail_if, is_traced, suggest, warn
 
 
 def float_array(values: Any, what: str) -> Float[Array, "..."]:
@@ -82,15 +82,31 @@ def checked_names(chosen: Any, known: Sequence[str], what: str) -> tuple[str, ..
     return names
 
 
-def check_times(times: Any) -> Float[Array, " times"]:
+def check_times(times: Any, *, may_be_infinite: bool = False) -> Float[Array, " times"]:
     """The times of a transient, as a vector. They may repeat and come in any order."""
     vector = float_array(times, "times")
     if vector.ndim > 1 or vector.size == 0:
         raise ModelError(f"times must be a list of one or more, got the shape {vector.shape}")
-    valid = ((vector >= 0) & (vector < np.inf)).all()
-    return fail_if(
-        vector.reshape(-1), ~valid, "times must be finite and not negative", error=ModelError
-    )
+    valid = ((vector >= 0) & ((vector < np.inf) | may_be_infinite)).all()
+    demand = "numbers" if may_be_infinite else "finite"
+    message = f"times must be {demand} and not negative"
+    return fail_if(vector.reshape(-1), ~valid, message, error=ModelError)
+
+
+def check_horizons(times: Any, until: Any) -> Float[Array, " times"]:
+    """The times of totals, which may be infinite if a condition stops the count."""
+    vector = check_times(times, may_be_infinite=True)
+    message = "times must be finite, unless until (--until) gives a condition that stops the count"
+    is_endless = until is None and (vector == np.inf).any()
+    return fail_if(vector, is_endless, message, error=ModelError)
+
+
+def refuse_until(until: Any, engine: str) -> None:
+    if until is not None:
+        raise AnalysisError(
+            f"the {engine} engine takes no until, since a condition stops each run at a time of "
+            "its own; use pj.exact or pj.sim (--engine exact or sim)"
+        )
 
 
 def check_devices(devices: Any) -> tuple[Any, ...]:

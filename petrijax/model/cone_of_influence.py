@@ -24,7 +24,7 @@ ONE = Number(1.0)
 
 def system_of(net: Net, up: Expression, *, throw: bool, keep_loops: bool = False) -> Net:
     """`keep_loops` keeps what may be a loop of firings that take no time, and so stop all time."""
-    wiring, declared = net.wiring, _without_measures(net)
+    wiring, declared = net.wiring, with_measures_written(net)
     up = without_deadlock(up, wiring)
     flows = [
         flow._replace(
@@ -94,7 +94,7 @@ def unused_name(net: Net, name: str) -> str:
     return name
 
 
-def _without_measures(net: Net) -> Declaration:
+def with_measures_written(net: Net) -> Declaration:
     """The declaration with its measures written out wherever they are used."""
     measures = dict(zip(net.names.measures, net.wiring.measures, strict=True))
 

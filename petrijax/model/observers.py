@@ -2,20 +2,22 @@
 
 The watchers are immediate, and of a lower priority than the net's own. So they see only tangible
 markings, and they see a fluid level at the instant that it crosses a limit. A level
-can be added to keep the time, too.
+can be added to keep the time, too. Those that stop a net have the highest priority instead, so
+they also see vanishing markings.
 """
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 
 from petrijax.model import Net
-from petrijax.model.cone_of_influence import ONE, rebuilt, unused_name
+from petrijax.model.cone_of_influence import ONE, rebuilt, unused_name, with_measures_written
 from petrijax.model.declaration import Flow, Level, Transition
 from petrijax.model.expressions import TIME, Call, Expression, Name, Number, names_in, rewrite
-from petrijax.model.firing import enabling
+from petrijax.model.firing import enabling, without_deadlock
 from petrijax.model.parser import Arc
 
 _ZERO = Number(0.0)
@@ -79,8 +81,39 @@ def halting(system: Net, throw: bool) -> Watched:
     return names._replace(net=rebuilt(system, watched, throw))
 
 
-def with_time_as_level(net: Net, throw: bool) -> Net:
-    """The net with a last level that rises at rate 1, which it reads in place of the time."""
+def stopping(
+    net: Net, conditions: Sequence[Expression], measures: Mapping[str, Expression], throw: bool
+) -> tuple[Net, Expression]:
+    """The net in which all stops once a condition holds, and the condition that it has not.
+
+    A last place for each is marked if it is the first to hold; the earlier wins a tie. It has
+    these `measures` until then, which are 0 afterwards.
+    """
+    declared, count = with_measures_written(net), len(conditions)
+    places = [unused_name(net, f"stopped {index}") for index in range(count)]
+    tokens = tuple(Arc(place, ONE) for place in places)
+    runs = Call("==", (Call("+", (*map(Name, places), _ZERO)), _ZERO))
+    top = max((rule.priority for rule in net.wiring.rules), default=1) + count
+    watchers = [
+        _watcher(net, unused_name(net, f"stop {index}"), without_deadlock(condition, net.wiring))
+        ._replace(outputs=(tokens[index],), priority=top - index)
+        for index, condition in enumerate(conditions)
+    ]  # fmt: skip
+    stopped = replace(
+        declared,
+        places=(*declared.places, *((place, _ZERO) for place in places)),
+        transitions=tuple(
+            each._replace(inhibitors=each.inhibitors + tokens)
+            for each in (*declared.transitions, *watchers)
+        ),
+        flows=_only_while(runs, net.wiring.flows),
+        measures=tuple((name, Call("if", (runs, each, _ZERO))) for name, each in measures.items()),
+    )
+    return rebuilt(net, stopped, throw), runs
+
+
+def with_time_as_level(net: Net, throw: bool, runs: Expression | None = None) -> Net:
+    """The net with a last level that it reads in place of the time. That rises while it `runs`."""
     if not net.wiring.readers_of_time:
         return net
     name, declared = unused_name(net, "time"), net.declaration
@@ -95,7 +128,7 @@ def with_time_as_level(net: Net, throw: bool) -> Net:
         declared,
         levels=(*declared.levels, Level(name, _ZERO, _ZERO, Number(math.inf))),
         transitions=transitions,
-        flows=(*flows, Flow(unused_name(net, "time passes"), None, name, ONE, None)),
+        flows=(*flows, Flow(unused_name(net, "time passes"), None, name, ONE, runs)),
         measures=measures,
     )
     return rebuilt(net, timed, throw)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from petrijax import ode
-from petrijax.errors import AnalysisError, fail_if, is_traced, warn_if
+from petrijax.errors import AnalysisError, Tree, fail_if, is_traced, warn_if
 from petrijax.model import (
     CompiledNet,
     Net,
@@ -75,6 +75,7 @@ def steady(net: Net, *, stiff: bool | None = None, throw: bool = True) -> Moment
 
     has_counters = counters.unbounded_counters(net.wiring)
     result, flags = counters.steady(compiled, solve) if has_counters else solve(compiled)
+    result = replace(result, _delayed=delayed_names(net.wiring))
     return _reported(
         net, result, flags, failures.messages(wiring, is_steady=True, is_stiff=is_stiff), throw
     )
@@ -100,6 +101,13 @@ def transient(
         >>> result.std["up"].round(1).tolist()
         [0.0, 0.2]
     """
+    return over_time(net, times, stiff, throw)[0]
+
+
+def over_time(
+    net: Net, times: Any, stiff: bool | None, throw: bool, kind: Any = MomentEquation
+) -> tuple[MomentsResult, Float[Array, "times state"]]:
+    """The transient, and the states behind it of an equation of this `kind`."""
     compiled, times = checked(net, throw), jnp.asarray(check_times(times))
     if net.wiring.readers_of_time and stiff is not None and not stiff:
         raise AnalysisError(
@@ -108,9 +116,10 @@ def transient(
     is_stiff = is_stiff_for(
         coordinates(compiled.wiring).free, bool(net.wiring.readers_of_time) or stiff
     )
-    result, flags = _transient(equation_of(compiled, is_stiff), times)
+    result, flags, states = _transient(equation_of(compiled, is_stiff, kind), times)
     messages = failures.messages(net.wiring, is_steady=False, is_stiff=is_stiff)
-    return replace(_reported(net, result, flags, messages, throw), times=times)
+    result, states = _reported(net, (result, states), flags, messages, throw)
+    return replace(result, times=times, _delayed=delayed_names(net.wiring)), states
 
 
 def checked(net: Net, throw: bool) -> CompiledNet:
@@ -141,17 +150,14 @@ def is_stiff_for(free: int, asked: bool | None) -> bool:
     return is_stiff
 
 
-def equation_of(net: CompiledNet, is_stiff: bool) -> MomentEquation:
+def equation_of(net: CompiledNet, is_stiff: bool, kind: Any = MomentEquation) -> MomentEquation:
     places = list(routing(net.wiring).places)
     is_marked = bool(places) and (is_traced(net.marking) or np.asarray(net.marking)[places].any())
-    equation = MomentEquation(net, is_stiff, may_start_vanishing=bool(is_marked))
+    equation = kind(net, is_stiff, may_start_vanishing=bool(is_marked))
     return ode.at_time(equation, np.zeros(()))
 
 
-def _reported(
-    net: Net, result: MomentsResult, flags: _Flags, messages: list[str], throw: bool
-) -> MomentsResult:
-    result = replace(result, _delayed=delayed_names(net.wiring))
+def _reported(net: Net, result: Tree, flags: _Flags, messages: list[str], throw: bool) -> Tree:
     result = fail_if(result, flags.failed, messages, throw=throw)
     doubts = jnp.append(flags.is_too_spread, flags.has_leaked & ~flags.failed.any())
     texts = [*failures.spread_messages(net.wiring), failures.leak_message(net.wiring)]
@@ -178,7 +184,7 @@ def _steady(
 @jit_with_options
 def _transient(
     equation: MomentEquation, times: Float[Array, " times"]
-) -> tuple[MomentsResult, _Flags]:
+) -> tuple[MomentsResult, _Flags, Float[Array, "times state"]]:
     stops, wiring = times, equation.net.wiring
     if any(steep_at_zero(wiring, rule.law) for rule in wiring.rules if rule.law):
         # As an empty place fills, the derivatives of a power of it change on every scale of time,
@@ -189,7 +195,7 @@ def _transient(
         states, outcome = ode.trajectory_in_time(equation, equation.start, stops)
     else:
         states, outcome = explicit.trajectory(equation, stops)
-    return _read(equation, states[: len(times)], times, outcome)
+    return *_read(equation, states[: len(times)], times, outcome), states[: len(times)]
 
 
 @in_full_precision

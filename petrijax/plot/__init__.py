@@ -2,7 +2,7 @@
 
 from petrijax.plot.files import chart_format, draw, save
 from petrijax.plot.fits import calibration, held_out
-from petrijax.plot.results import distribution, paths, reliability, steady, transient
+from petrijax.plot.results import distribution, passage, paths, reliability, steady, transient
 from petrijax.plot.studies import history, sensitivities, sweep
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "draw",
     "held_out",
     "history",
+    "passage",
     "paths",
     "reliability",
     "save",

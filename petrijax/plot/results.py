@@ -7,7 +7,7 @@ import numpy as np
 
 from petrijax.errors import ModelError
 from petrijax.plot.axes import Z95, Selection, axes, chosen, curve, legend, line_style, literals
-from petrijax.results import Reliability, Result
+from petrijax.results import Passage, Reliability, Result
 from petrijax.sim import Paths
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def transient(
     """Means over time, each with a band.
 
     Args:
-        results: One transient, or several of one net by label.
+        results: One transient or set of totals, or several of one net by label.
         names: The places, transitions or measures to show; by default the first 20 places.
         band: "interval" for a simulation's 95% interval, or "std" for one standard deviation.
         ax: Matplotlib axes to draw on; by default those of a new figure.
@@ -73,7 +73,8 @@ def transient(
     if band not in ("interval", "std"):
         raise ModelError(f"band must be 'interval' or 'std', got {band!r}")
     labelled = _labelled(results, has_times=True)
-    ax = axes(ax, "time", "mean ± standard deviation" if band == "std" else "mean")
+    quantity = "total" if next(iter(labelled.values())).is_accumulated else "mean"
+    ax = axes(ax, "time", "mean ± standard deviation" if band == "std" else quantity)
     handles: dict[str, Any] = {}
     for name in chosen(next(iter(labelled.values())), names):
         for label, result in labelled.items():
@@ -108,6 +109,28 @@ def reliability(result: Reliability, *, ax: "Axes | None" = None) -> "Axes":
         margin = None if result.stderr is None else Z95 * getattr(result.stderr, name)
         handles[title] = curve(ax, result.times, result[name], margin, len(handles))
     legend(ax, handles)
+    return ax
+
+
+def passage(result: Passage, *, ax: "Axes | None" = None) -> "Axes":
+    """The chance of having reached the target by each time, with its 95% interval if simulated.
+
+    Args:
+        result: What `passage` of an engine gave when it was asked for `times`.
+        ax: Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> net = pj.example("redundancy", failure=1, repair=2)
+        >>> len(pj.plot.passage(pj.exact.passage(net, "up == 0", [0, 1, 2])).lines)
+        1
+    """
+    if result.times is None:
+        raise ModelError("the cdf can be plotted only for a result with times")
+    ax = axes(ax, "time", "probability of having reached the target")
+    curve(ax, result.times, result.cdf, result.stderr and Z95 * result.stderr["cdf"], 0)
     return ax
 
 

@@ -1,11 +1,17 @@
 """The question of reliability, put to the simulator."""
 
+from functools import partial
 from typing import Any
 
-from petrijax.errors import ModelError, located
+import numpy as np
+
+from petrijax.errors import ModelError, is_traced, located, warn
 from petrijax.model import Net, check_kinds, check_times
 from petrijax.model.arguments import check_amount, check_count
 from petrijax.model.cone_of_influence import system_of
+from petrijax.model.expressions import Call
+from petrijax.results import UNSEEN_FAILURES
+from petrijax.sim.accumulation import is_ever_met
 from petrijax.sim.dependability import monte_carlo
 from petrijax.sim.kernels import KINDS
 from petrijax.sim.rare import estimator as steered
@@ -31,7 +37,8 @@ def reliability(
     Args:
         net: Any net. One that reads the time has no long-run figures. With `rare`, one of rates and
             fixed arcs, in which `up` depends on no fluid place.
-        up: An expression or a measure's name, read in the tangible markings.
+        up: An expression or a measure's name, read in the tangible markings. If it is seen to
+            fail in vanishing ones only, that is a warning; `passage` counts those.
         times: Where to give `reliability` and `point_availability`, if anywhere.
         key: A JAX key or an integer. The same key gives the same answer.
         replicas: 2,048 by default. With `rare` it is the least number of cycles of each kind.
@@ -67,8 +74,20 @@ def reliability(
     )
     check_kinds(net.wiring, (*KINDS, "time"), "the simulator")
     system = system_of(net, condition, throw=throw, keep_loops=not rare)
-    if rare:
-        check_kinds(system.wiring, steered.KINDS, "rare=True")  # `up` may read the time
-        cycles = 1 if replicas is None else options.replicas
-        return steered.estimate(system, times, as_key(key), cycles, options.max_events, throw)
-    return monte_carlo.estimate(system, times, as_key(key), options)
+    warn_if_unseen = partial(_warn_if_unseen, system, up, key)
+    if not rare:
+        return monte_carlo.estimate(system, times, as_key(key), options, warn_if_unseen)
+    check_kinds(system.wiring, steered.KINDS, "rare=True")  # `up` may read the time
+    cycles = 1 if replicas is None else options.replicas
+    found = steered.estimate(system, times, as_key(key), cycles, options.max_events, throw)
+    warn_if_unseen((found.mttf == np.inf) & (found.failures == 0))
+    return found
+
+
+def _warn_if_unseen(system: Net, up: str, key: Any, has_no_failure: Any) -> None:
+    """Where no tangible marking was seen to fail, a short run looks at the vanishing ones."""
+    if not system.wiring.immediate or is_traced((system, has_no_failure)) or not has_no_failure:
+        return
+    is_down = Call("not", system.wiring.measures)
+    if is_ever_met(system, is_down, key):
+        warn(UNSEEN_FAILURES.format(up=up))

@@ -9,11 +9,14 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from petrijax.errors import ModelError, suggest
-from petrijax.results import Quantities, Reliability, Result, normal_quantile
+from petrijax.results import Passage, Quantities, Reliability, Result, normal_quantile
 from petrijax.support.arithmetic import mean_time
 from petrijax.support.tables import Table
 
-_PROBABILITIES = ("availability", "unavailability", "reliability", "point_availability")
+_PROBABILITIES = (
+    *("availability", "unavailability", "reliability", "point_availability"),
+    *("probability", "cdf"),
+)
 _FEW_FAILURES = 30  # under it their count is too skewed for a symmetric interval
 _METHOD_NOTES = {
     "direct": [],
@@ -163,11 +166,7 @@ class ReliabilityEstimate(Reliability):
             >>> print(f"{low:.1f} to {high:.1f}")
             0.3 to 0.3
         """
-        assert self.stderr is not None
-        value = self[name]
-        half_width = quantile(level, self.freedom) * getattr(self.stderr, name)
-        most = 1 if name in _PROBABILITIES else np.inf
-        return (value - half_width).clip(0, most), (value + half_width).clip(0, most)
+        return _interval(self, name, level)
 
     def notes(self) -> list[str]:
         notes = super().notes()
@@ -190,6 +189,54 @@ class ReliabilityEstimate(Reliability):
     def to_dict(self) -> dict[str, Any]:
         run = _plain(self, "events", "failures", "replicas", "warmup", "horizon")
         return super().to_dict() | run
+
+
+class PassageEstimate(Passage):
+    """A simulated first passage, with the standard error of each figure in `stderr`."""
+
+    engine: str = eqx.field(static=True, default="sim")
+    events: Array = None  # type: ignore[assignment]
+    replicas: Array = None  # type: ignore[assignment]
+    freedom: int | None = eqx.field(static=True, default=None)  # of Student's t
+
+    def interval(self, name: str, level: float = 0.95) -> tuple[Array, Array]:
+        """The lower and upper ends of a confidence interval for `result[name]`.
+
+        Args:
+            name: A figure, such as "mean".
+            level: The chance that such an interval covers the true value.
+
+        Returns:
+            Both ends, by Student's t, and within the values that the figure can take.
+
+        Example:
+            >>> net = pj.example("redundancy", failure=1, repair=2)
+            >>> low, high = pj.sim.passage(net, "down == 1", key=0).interval("mean", 0.9999)
+            >>> bool(low < 1 / 3 < high)
+            True
+        """
+        return _interval(self, name, level)
+
+    def notes(self) -> list[str]:
+        if self.events is None or np.ndim(self.events):
+            return super().notes()
+        return [*super().notes(), f"{self.replicas:,.0f} replicas, {self.events:,.0f} events."]
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | _plain(self, "events", "replicas")
+
+
+def _interval(figures: Any, name: str, level: float) -> tuple[Array, Array]:
+    value = figures[name]
+    half_width = quantile(level, figures.freedom) * getattr(figures.stderr, name)
+    most = 1 if name in _PROBABILITIES else np.inf
+    return (value - half_width).clip(0, most), (value + half_width).clip(0, most)
+
+
+def error_of_share(share: Float[Array, "..."], replicas: int) -> Float[Array, "..."]:
+    """The standard error of Agresti and Coull (1998), which holds for shares near 0 and 1 too."""
+    padded = (share * replicas + 2) / (replicas + 4)
+    return (padded * (1 - padded) / (replicas + 4)) ** 0.5
 
 
 def quantile(level: float, freedom: int | None) -> float:

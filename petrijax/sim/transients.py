@@ -18,6 +18,7 @@ from petrijax.sim.estimators.histograms import Requested, with_distributions
 from petrijax.sim.estimators.observations import measure_faults
 from petrijax.sim.estimators.pooling import counter_type
 from petrijax.sim.estimators.snapshots import Grid, Transient, visit
+from petrijax.sim.estimators.tallies import Sums
 from petrijax.sim.faults import Faults, any_fault, check_faults, first_faults
 from petrijax.sim.kernels import check_method, choose_kernel
 from petrijax.sim.kernels.clocks.capacity import with_enough_clocks
@@ -120,11 +121,13 @@ def paths(
     return _without_time(check_faults(recorded, faults, timed.wiring, throw=throw), net)
 
 
-def kernel_over_time(net: Net, method: Any, tolerance: Any, throw: bool) -> tuple[Net, Kernel]:
+def kernel_over_time(
+    net: Net, method: Any, tolerance: Any, throw: bool, runs: Any = None, *, averages: bool = False
+) -> tuple[Net, Kernel]:
     """The kernel, and the net as that takes it: only leaping keeps the time by itself."""
     tolerance = check_method(method, tolerance)
-    timed = net if tolerance else with_time_as_level(net, throw)
-    return timed, choose_kernel(timed.wiring, tolerance=tolerance)
+    timed = net if tolerance else with_time_as_level(net, throw, runs)
+    return timed, choose_kernel(timed.wiring, averages_measures=averages, tolerance=tolerance)
 
 
 def grid(times: Any, key: Any, max_events: int) -> Grid:
@@ -157,7 +160,7 @@ class _Recording:
             levels = self.kernel.levels(now) if net.names.levels else None
             return (now.marking, levels, measures), measure_faults(measures, block.is_real)
 
-        return visit(self.kernel, net, block, inputs, None, look)
+        return visit(self.kernel, net, block, inputs, Sums(), look)
 
 
 @staged

@@ -22,6 +22,7 @@ Moves = Callable[[Markings], Bool[np.ndarray, "transitions markings"]]
 # search also runs ahead along single transitions, a few of them, every so many levels.
 _DEEP, _NARROW, _RUNS, _LEVELS_BETWEEN_RUNS = 128, 256, 8, 16
 _LONGEST_PUMP = 1_000  # firings looked back over for a sequence that can repeat for ever
+_TRIAL_LEVELS, _TRIAL_MARKINGS = 1_000, 200_000  # either takes a fraction of a second
 
 INSTEAD = "use simulation (pj.sim, --engine sim) or the continuous net (pj.fluid, --engine fluid)"
 
@@ -52,18 +53,34 @@ def _width(wiring: Wiring) -> int:
     return len(wiring.names.places) + len(wiring.rules) + 1
 
 
-def explore(wiring: Wiring, initial: Int[np.ndarray, " places"], moves: Moves, limit: int) -> Graph:
-    """The markings that `moves`, which says what may fire where, leads to from `initial`."""
+def explore(
+    wiring: Wiring,
+    initial: Int[np.ndarray, " places"],
+    moves: Moves,
+    limit: int,
+    *,
+    is_trial: bool = False,
+    is_confined: bool = False,
+) -> Graph:
+    """The markings that `moves`, which says what may fire where, leads to from `initial`.
+
+    A search that `is_trial` soon gives up on a net that may be unbounded. If it `is_confined`, the
+    `moves` themselves keep it to finitely many markings.
+    """
     # Once a block this large has been freed, glibc keeps the memory of temporary arrays. Otherwise
     # it asks the system for each afresh, which takes a fifth of the search and of the solution.
     np.empty(30 * 2**20, np.uint8)
     search = _Search(wiring, initial, moves, limit)
+    search.is_confined = is_confined
     # NumPy's overhead makes a level cost as much as hundreds of markings, however narrow it is.
     most_levels = max(limit, default_limit(wiring)) // (250 + 25 * len(wiring.rules)) + 5_000
     with progress("Exploring the markings") as report, np.errstate(invalid="ignore"):
         for level in range(1, most_levels):
             if not search.expand():
                 return search.graph()
+            is_long = level > _TRIAL_LEVELS or search.count > _TRIAL_MARKINGS
+            if is_trial and is_long and may_grow(wiring).any():
+                raise AnalysisError("the net may be unbounded")
             if level >= 8 and level.bit_count() == 1:
                 search.refuse_if_unbounded()
             if level >= _DEEP and level % _LEVELS_BETWEEN_RUNS == 0:
@@ -73,6 +90,8 @@ def explore(wiring: Wiring, initial: Int[np.ndarray, " places"], moves: Moves, l
 
 
 class _Search(Explorer):
+    is_confined = False
+
     def __init__(
         self, wiring: Wiring, initial: Int[np.ndarray, " places"], moves: Moves, limit: int
     ) -> None:
@@ -131,7 +150,9 @@ class _Search(Explorer):
         peak = np.max([block.max(axis=1) for block in self.blocks + self.frontier], axis=0)
         place = np.argmax(peak - self.initial)
         advice = "The net is bounded, so raise max_states (--max-states) if memory allows, or"
-        if may_grow(self.wiring).any():
+        if self.is_confined:
+            advice = "Raise max_states (--max-states) if memory allows, or"
+        elif may_grow(self.wiring).any():
             advice = "If the net is bounded raise max_states (--max-states); otherwise"
         return AnalysisError(
             f"the net has {excess}, the exact engine's limit; place "
@@ -144,6 +165,8 @@ class _Search(Explorer):
 
         It is the covering test of Karp and Miller (1969), on one path.
         """
+        if self.is_confined:
+            return
         parents, causes = self.origins.arrays()
         wiring, state = self.wiring, len(parents) - 1
         gain = np.zeros(len(self.initial), np.int64)

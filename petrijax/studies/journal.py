@@ -111,6 +111,8 @@ def _digest(plan: Plan) -> str:
         (question.engine, question.times, question.up, sorted(options.items())),
         jax.config.read("jax_enable_x64"),
     ]
+    if question.kind in ("accumulated", "passage"):  # so that other sweeps keep their digests
+        facts.append((question.kind, question.conditions))
     if question.surrogate is not None:
         facts.append(jax.tree.leaves(question.surrogate))
     # The letter keeps a spreadsheet from reading the digest as a number.

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from petrijax.engines import Question, pose
-from petrijax.errors import AnalysisError, ModelError, located
+from petrijax.errors import AnalysisError, ModelError
 from petrijax.model import Net, one_number
 from petrijax.model.expressions import names_in
 from petrijax.model.tunables import current_values, rate_parameters, stepwise, with_values
@@ -91,6 +91,10 @@ def sensitivities(
     parameters: str | Sequence[str] | None = None,
     time: float | None = None,
     up: str | None = None,
+    accumulated: bool = False,
+    until: str | None = None,
+    target: str | None = None,
+    avoid: str | None = None,
     **options: Any,
 ) -> Sensitivities:
     """Rank the parameters by the elasticity of `quantity` in the steady state.
@@ -106,6 +110,8 @@ def sensitivities(
             whose rate, weight or hazard has no parameter in it; for a fit, its varied names.
         time: take the quantity at this time of the transient instead.
         up: take it from the reliability of this condition instead, as "mttf" or "availability".
+        accumulated, until: take its total up to `time` instead, or until a condition holds.
+        target, avoid: take it from the first passage to one condition before the other instead.
         options: the engine's own. Simulation makes eight runs, each of `replicas` replicas.
 
     Returns:
@@ -120,7 +126,9 @@ def sensitivities(
         one_number(time, "time")
     if engine == "sim":
         options.setdefault("replicas", _REPLICAS)
-    question, net = pose(net, engine, time, up, options), check_model(net)
+    asked: dict[str, Any] = {"until": until, "target": target, "avoid": avoid}
+    question = pose(net, engine, time, up, options, accumulated=accumulated, **asked)
+    net = check_model(net)
     [quantity] = question.quantities(net, [quantity])
     values = current_values(net, _everything(net, question) if parameters is None else parameters)
     question = question.varying(values)
@@ -160,10 +168,7 @@ class _Study:
         self.value = float(self.here.mean())
         if not math.isfinite(self.value):
             raise AnalysisError(f"{quantity} is {self.value}, so it has no sensitivities")
-        self.jumpy = stepwise(net)
-        if question.up is not None:
-            with located("up"):
-                self.jumpy |= set(names_in(net.wiring.expression(question.up)))
+        self.jumpy = stepwise(net) | question.names_read(net)
 
     def slopes(self) -> dict[str, tuple[Samples, str]]:
         """Each name's slopes, and how they were found."""

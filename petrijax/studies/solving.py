@@ -54,7 +54,8 @@ class Solver:
             net = with_values(self.plan.net, {name: point[name] for name in self.structural})
             if self.engine == "exact":
                 # A guard's parameter changes the chain, and a limit of the user's must hold.
-                if stepwise(net) & set(self.varied) or self.plan.question.options:
+                jumpy = stepwise(net) | self.plan.question.names_read(net)
+                if jumpy & set(self.varied) or self.plan.question.options:
                     return None
                 exact.chain(with_values(net, point), max_states=_SMALL_CHAIN)
         except (ModelError, AnalysisError):

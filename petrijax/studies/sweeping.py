@@ -183,6 +183,10 @@ def sweep(
     quantities: str | Sequence[str] | None = None,
     path: FilePath | None = None,
     devices: Any = None,
+    accumulated: bool = False,
+    until: str | None = None,
+    target: str | None = None,
+    avoid: str | None = None,
     **options: Any,
 ) -> Sweep:
     """The steady state at every combination of the values in `grid`.
@@ -199,6 +203,8 @@ def sweep(
         quantities: the names to keep; by default all.
         path: a CSV file that gets the rows as they finish. The same call resumes from it.
         devices: JAX devices to spread the points over, or a simulation's replicas.
+        accumulated, until: ask for the totals up to `times` instead, or until a condition holds.
+        target, avoid: ask for the first passage to one condition before the other instead.
         options: the engine's own, such as `replicas` or `max_states`.
 
     Returns:
@@ -212,7 +218,8 @@ def sweep(
     chosen = check_devices(devices)
     if chosen and engine == "sim":
         options["devices"] = chosen
-    question = pose(net, engine, times, up, options)
+    asked: dict[str, Any] = {"until": until, "target": target, "avoid": avoid}
+    question = pose(net, engine, times, up, options, accumulated=accumulated, **asked)
     plan = make_plan(check_model(net), grid, question, quantities)
     journal = None if path is None else Journal(path, plan)
     reasons, done, failures = {"": 0}, 0, 0

@@ -80,7 +80,8 @@ def test_mttf_is_infinite_where_failure_may_never_come():
 def test_vanishing_markings_are_neither_up_nor_down():
     result = pj.exact.reliability(pj.loads(CASES[1]["model"]), "Idle + V == 1")
     assert_allclose([result.mttf, result.mut, result.mdt], [1, 1, 0.5])
-    assert pj.exact.reliability(pj.loads(CASES[1]["model"]), "U + V == 0").mttf == np.inf
+    with pytest.warns(UserWarning, match="vanishing markings only"):
+        assert pj.exact.reliability(pj.loads(CASES[1]["model"]), "U + V == 0").mttf == np.inf
 
 
 def test_derivatives_through_immediate_transitions():

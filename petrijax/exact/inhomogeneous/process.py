@@ -25,7 +25,7 @@ class InhomogeneousProcess(MarkingProcess):
     def _build(self, throw: bool) -> None:
         self.throw, self.faults = throw, []
         self.timed = ~self.values(State.vanishing)
-        self.counted = self.timed & False
+        self.reached = self.counted = self.timed & False
 
     def transient(
         self, times: Times, gains: Float[Array, "counters edges"] | None = None
@@ -42,7 +42,8 @@ class InhomogeneousProcess(MarkingProcess):
         course: Any = (
             follow(*inputs, wanted=Wanted()) if self.xp is np else _traced(inputs, throw=self.throw)
         )
-        self.counted = self.counted | (course.reached & self.timed)
+        self.reached = self.reached | course.reached
+        self.counted = self.reached & self.timed
         causes = zip(course.faults, (INVALID_ARC, INVALID_LAW, TIMELESS), strict=True)
         self.faults += [fault(flags, self.net.names.transitions, cause) for flags, cause in causes]
         return course.states[..., 0]

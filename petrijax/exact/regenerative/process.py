@@ -69,7 +69,7 @@ class RegenerativeProcess(MarkingProcess):
             timed=tangible | trapped,
         )
         self.ctmc, self.timed = self.regenerative.ctmc, self.regenerative.timed
-        self.counted = reached & tangible
+        self.reached, self.counted = reached, reached & tangible
 
         overlapping, (first, second) = (running > 0) & self.counted, np.triu_indices(len(names), 1)
         pairs = tuple(f"{names[i]!r} and {names[j]!r}" for i, j in zip(first, second, strict=True))
@@ -84,9 +84,12 @@ class RegenerativeProcess(MarkingProcess):
             self._fault(reached & trapped, lambda state: state.intensities() > 0, TIMELESS),
         ]
 
-    def long_run(self, ends: Mask | None = None) -> Outcome:
+    def _long_run(self, ends: Mask | None) -> Outcome:
         process = self.regenerative
         return distributions.limit(process if ends is None else process.restarted(ends))
+
+    def firings(self, visits: Outcome) -> Float[Array, " edges"]:
+        return self.regenerative.flows(visits)
 
     def throughputs(self, visits: Outcome) -> Float[Array, "1 transitions"]:
         return super().throughputs(visits[:1]) + self._mean(visits[1:], clocks.expiring)

@@ -21,7 +21,7 @@ _OF_VALUES, _OF_ERRORS = 1e-3, 0.25
 
 def correlated_series(misfit: Misfit, point: Point, result: Result) -> list[str]:
     """The names of the series whose residuals at a fit are correlated in time."""
-    if misfit.question.times is None:
+    if misfit.question.kind != "transient":  # the one kind that pj.fit.path could fit instead
         return []
     (residuals, jacobian), (series, columns) = misfit.linearise(point), misfit.present
     times, chances = np.asarray(misfit.question.times)[columns], {}

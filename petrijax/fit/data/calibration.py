@@ -113,6 +113,10 @@ def params(
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int | None = None,
+    accumulated: bool = False,
+    until: str | None = None,
+    target: str | None = None,
+    avoid: str | None = None,
     **options: Any,
 ) -> Calibration:
     """Fit the `free` parameters to observed means and throughputs, by least squares.
@@ -135,6 +139,8 @@ def params(
         bounds: (low, high) by name. A parameter that starts positive stays so unless low < 0.
         optimizer: an optax optimiser on the parameters' logarithms, in place of Gauss-Newton steps.
         steps: how many steps it takes.
+        accumulated, until: the observations are totals up to `times`, or until a condition holds.
+        target, avoid: they are figures of the first passage to one condition before the other.
         options: the engine's own, such as `key` or `replicas`.
 
     Returns:
@@ -150,7 +156,7 @@ def params(
     if steps is not None and not (optimizer and isinstance(steps, int | np.integer) and steps > 0):
         raise ModelError(f"steps must be a whole number, and go with optimizer=; got {steps!r:.60}")
     model, net = net, check_model(net)
-    values, own_times, own_errors = _unpacked(observed, net)
+    values, own_times, own_errors = _unpacked(observed, net, target is not None)
     if own_times is not None and np.ndim(own_times) > 1:
         raise ModelError(
             "the observations are of several runs; fit them with pj.fit.path (--method path), or "
@@ -158,10 +164,16 @@ def params(
         )
     if times is not None and own_times is not None and not np.array_equal(times, own_times):
         raise ModelError("the observations have other times of their own; leave out times=")
-    question = pose(model, engine, own_times if times is None else times, None, options)
+    asked: dict[str, Any] = {"until": until, "target": target, "avoid": avoid}
+    accumulated = accumulated or getattr(observed, "is_accumulated", False)
+    times = own_times if times is None else times
+    times = [np.inf] if times is None and until is not None else times
+    question = pose(model, engine, times, None, options, accumulated=accumulated, **asked)
     data = checked_observations(net, question, values, own_errors if errors is None else errors)
     ranges = model.ranges if isinstance(model, Surrogate) else {}
     unknowns = Unknowns(net, free, bounds, ranges, question.engine not in ("exact", "sim"))
+    for name in question.names_read(net).intersection(unknowns.names):
+        raise ModelError(f"{name!r} stands in a condition, so no gradient can fit it; use a sweep")
     question = question.varying(unknowns.names)
     misfit = Misfit(net, question, unknowns, data)
 
@@ -224,9 +236,9 @@ def params(
     )
 
 
-def _unpacked(observed: Any, net: Net) -> Observations:
+def _unpacked(observed: Any, net: Net, is_passage: bool) -> Observations:
     if isinstance(observed, str | os.PathLike):
-        return read_observations(observed, net)
+        return read_observations(observed, net, passage=is_passage)
     if isinstance(observed, Result):
         return Observations(observed, observed.times, observed.stderr)  # type: ignore[arg-type]
     return observed if isinstance(observed, Observations) else Observations(observed)

@@ -15,6 +15,7 @@ from petrijax.fit.descent import Point
 from petrijax.fit.quality import Miss, compare, worst_of
 from petrijax.model import Net, checked_names, float_array
 from petrijax.model.tunables import current_values, rate_parameters, stepwise, with_values
+from petrijax.results import Passage
 
 _REACH = 1e12  # the largest factor between a positive parameter and its start
 _SMALLEST_ERROR = 1e-9  # as a share of the value; below it, rounding would outweigh the data
@@ -113,6 +114,8 @@ def checked_observations(net: Net, question: Question, observed: Any, errors: An
     values, known = {}, question.quantities(net)
     for name, value in by_name(observed, known, "observed quantity").items():
         array = float_array(value, f"the observations of {name!r}")
+        if question.target is not None and name != "cdf" and array.ndim == 0 and shape:
+            array = np.append(array, np.full(shape[0] - 1, np.nan))  # It is seen once, at no time.
         if array.shape != shape and not (array.size == np.prod(shape) == 1):
             wanted = f"one for each of {shape[0]} times" if shape else "one, or give their times"
             raise ModelError(f"{name!r} has {array.size} observations; it needs {wanted}")
@@ -139,15 +142,21 @@ def relative_miss(net: Net, result: Any, observed: Observations) -> Miss:
     The noise of a series is taken to be what changes in its residuals from one time to the next.
     """
     misses = []
-    for group in net.names:
+    is_passage = isinstance(result, Passage)
+    for group in [(name,) for name in result] if is_passage else net.names:
         names = [name for name in group if name in observed.values]
         if not names:
             continue
-        got, wanted = (np.transpose([each[n] for n in names]) for each in (result, observed.values))
-        noise = 0.0 if result.stderr is None else np.transpose([result.stderr[n] for n in names])
+        wanted = np.transpose([observed.values[name] for name in names])
+        got, noise = (
+            np.broadcast_to(np.transpose([each[n] for n in names]) if each else 0.0, wanted.shape)
+            for each in (result, result.stderr)
+        )
         if observed.times is not None:
             steps = (np.diff(each[np.isfinite(each)]) for each in (got - wanted).T)
-            noise += np.array([np.abs(each).mean() / 2 if len(each) > 2 else 0 for each in steps])
+            noise = noise + np.array(
+                [np.abs(each).mean() / 2 if len(each) > 2 else 0 for each in steps]
+            )
         misses.append(compare(names, got, wanted, noise, observed.times, "the data"))
     return worst_of(misses)
 
@@ -184,7 +193,7 @@ class Misfit:
         return self.compare((question or self.question).ask(self.net_at(point), throw=False))
 
     def compare(self, answer: Any) -> Float[Array, " observed"]:
-        table = jnp.stack([jnp.ravel(answer[name]) for name in self.names])
+        table = jnp.stack(jnp.broadcast_arrays(*(jnp.ravel(answer[name]) for name in self.names)))
         return (table[self.present] - self.goal) / self.errors
 
     def linearise(

@@ -15,6 +15,7 @@ from jaxtyping import Float
 from petrijax.errors import ModelError, is_traced, listing, located, suggest
 from petrijax.fit.data.sheets import Row, Sheet, is_missing, is_number, split_sheet
 from petrijax.model import Net
+from petrijax.results import PASSAGE_FIGURES
 from petrijax.support.textfiles import FilePath, read_text
 
 HEADINGS = {
@@ -53,7 +54,7 @@ class _Entry(NamedTuple):
     run: str | None
 
 
-def read_observations(path: FilePath, net: Net) -> Observations:
+def read_observations(path: FilePath, net: Net, *, passage: bool = False) -> Observations:
     """Read a CSV file of observations of `net`.
 
     It has either the columns `name` and `value`, with `time` and `stderr` if wanted; or a column
@@ -63,6 +64,7 @@ def read_observations(path: FilePath, net: Net) -> Observations:
     Args:
         path: the file, as a program or a spreadsheet saved it.
         net: the net whose names the file uses.
+        passage: whether it names the figures of a first passage instead, such as `cdf`.
 
     Returns:
         The values, times and errors, for `pj.fit.params` or `pj.fit.path`.
@@ -74,7 +76,7 @@ def read_observations(path: FilePath, net: Net) -> Observations:
         [2.9, 2.7]
     """
     with located(os.fspath(path)):
-        names = Spellings(name for group in net.names for name in group)
+        names = Spellings((*PASSAGE_FIGURES, "cdf") if passage else sum(net.names, ()))
         sheet = split_sheet(read_text(path), names.is_heading)
         if not sheet.rows:
             raise ModelError("the file holds no observations below its header")

@@ -22,7 +22,7 @@ from petrijax.sim.estimators.tallies import Sums
 from petrijax.sim.faults import OF_THE_MODEL, check_faults, describe
 from petrijax.sim.kernels import choose_kernel
 from petrijax.sim.kernels.interface import Kernel
-from petrijax.sim.kernels.loop import run
+from petrijax.sim.kernels.loop import FOR_EVER, run
 from petrijax.sim.kernels.states import initial_marking
 from petrijax.sim.run_length.scouting import for_scouts
 from petrijax.sim.runtime.blocks import Tiling, check_tiling
@@ -31,7 +31,6 @@ from petrijax.sim.transients import grid
 from petrijax.statespace.scouts import SCOUTS, scout
 from petrijax.support.statistics import RunningMoments
 
-_FOR_EVER = 1e30  # finite in 32 bits too
 # A scout's life is too long at this many times the lives' mean plus their standard deviation. A
 # mode of shorter lives that 2,048 replicas all missed moves the mean by less than its error.
 # It also exceeds the scouts' steps, so a stock that they pile up and that just runs down passes.
@@ -53,7 +52,7 @@ def lifetimes(system: Net, key: Array, replicas: int, max_events: int, throw: bo
     if system.names.levels:
         wiring = watched.net.wiring
         transient = Transient(choose_kernel(wiring), replicas, (), check_tiling(replicas))
-        end, faults = attempt(transient, watched.net, grid([_FOR_EVER], key, max_events), False)
+        end, faults = attempt(transient, watched.net, grid([FOR_EVER], key, max_events), False)
         wrong = {kind: flags for kind, flags in faults.items() if kind in (*OF_THE_MODEL, "clocks")}
         end = check_faults(end, faults, wiring, throw=False)
         assert end.stderr is not None
@@ -134,7 +133,7 @@ class _Lives:
         is_scout, start = block.numbers >= replicas, initial_marking(net, len(block.numbers))
         start = jnp.where(is_scout, scouted[:, (block.numbers - replicas) % SCOUTS], start)
         first = self.kernel.init(net, start)
-        end = run(self.kernel, net, block, first, jnp.array(_FOR_EVER), max_events, tally)
+        end = run(self.kernel, net, block, first, jnp.array(FOR_EVER), max_events, tally)
         covariates = dict(end.sums)
         values = {
             "life": covariates.pop("life"),

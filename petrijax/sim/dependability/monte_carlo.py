@@ -1,5 +1,6 @@
 """Reliability by plain simulation: runs to the first failure, a long run, and a transient."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -20,7 +21,7 @@ from petrijax.sim.estimators.driver import answer, attempt
 from petrijax.sim.estimators.time_average import TimeAverage
 from petrijax.sim.faults import OF_THE_MODEL, Faults, any_fault, check_faults, describe
 from petrijax.sim.kernels import choose_kernel
-from petrijax.sim.results import Estimate, ReliabilityEstimate, long_run_figures
+from petrijax.sim.results import Estimate, ReliabilityEstimate, error_of_share, long_run_figures
 from petrijax.sim.run_length.pilot_runs import Inputs
 from petrijax.sim.run_length.rounds import SteadyState
 from petrijax.sim.runtime.blocks import check_tiling
@@ -51,7 +52,10 @@ class Options(NamedTuple):
     throw: bool
 
 
-def estimate(system: Net, times: Any, key: Array, options: Options) -> ReliabilityEstimate:
+def estimate(
+    system: Net, times: Any, key: Array, options: Options, on_lives: Callable[[Any], None]
+) -> ReliabilityEstimate:
+    """`on_lives` is told whether no replica failed, before that is made an error."""
     keys, throw = jax.random.split(key, 3 + min(_BATCHES, options.replicas // 2)), options.throw
     each = -(-options.replicas // len(keys[3:]))
     replicas = each * len(keys[3:])
@@ -60,6 +64,7 @@ def estimate(system: Net, times: Any, key: Array, options: Options) -> Reliabili
     lives = lifetimes(system, keys[0], replicas, options.max_events, throw)
     unseen = f"the simulation saw no failure, which does not show that there is none; {_RARE}"
     is_blind = (lives.failed == 0) & (not _is_constant(system))
+    on_lives(is_blind)
     lives = fail_if(lives, is_blind, unseen, throw=throw)
     faults: Faults = {}
     if readers:
@@ -73,7 +78,7 @@ def estimate(system: Net, times: Any, key: Array, options: Options) -> Reliabili
     if times is not None:
         curves, events = _curves(system, times, keys[2], replicas, options)
         values, spent = values | curves, spent + events
-        errors |= {name: _error_of_share(share, replicas) for name, share in curves.items()}
+        errors |= {name: error_of_share(share, replicas) for name, share in curves.items()}
 
     result = replace(
         result,
@@ -212,12 +217,6 @@ def _curves(
     limits: dict[str, Any] = {"max_events": options.max_events, "throw": options.throw}
     path = transient(watched.net, times, key=key, replicas=replicas, **limits)
     return {"reliability": 1 - path[watched.down], "point_availability": path[up]}, path.events
-
-
-def _error_of_share(share: Float[Array, " times"], replicas: int) -> Float[Array, " times"]:
-    """The standard error of Agresti and Coull (1998), which holds for shares near 0 and 1 too."""
-    padded = (share * replicas + 2) / (replicas + 4)
-    return jnp.sqrt(padded * (1 - padded) / (replicas + 4))
 
 
 def _doubts_about_window(

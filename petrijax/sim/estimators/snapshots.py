@@ -45,17 +45,16 @@ def visit(
     net: CompiledNet,
     block: Block,
     inputs: Grid,
-    parameters: Differentiated,
+    tally: Sums,
     look: Callable[[Run, Block], tuple[Any, Faults]],
 ) -> tuple[Any, Int[Array, " replicas"], Faults]:
     """What `look` sees at each time, in the caller's order; then the events and the faults.
 
-    The `Run` that it is handed sums the scores from time 0.
+    The `Run` that it is handed sums the `tally` from time 0.
     """
-    tally = Sums(parameters)
 
     def run_leg(now: Any, label: Any, duration: Array, time: Array, allowed: Array) -> Run:
-        has_window = kernel.has_thresholds or net.wiring.delayed
+        has_window = (kernel.has_thresholds or net.wiring.delayed) and not tally.averages
         window = jnp.minimum(_WINDOW * time, duration) if has_window else None
         return run(kernel, net, block.fork(label), now, duration, allowed, tally, _CHUNK, window)
 
@@ -136,7 +135,7 @@ class _Snapshots:
                 faults |= ahead.faults
             return RunningMoments.of(values, block.is_real, covariates), faults
 
-        return Statistics.of(*visit(self.kernel, net, block, inputs, self.parameters, look))
+        return Statistics.of(*visit(self.kernel, net, block, inputs, Sums(self.parameters), look))
 
     def _look_ahead(self, net: CompiledNet, block: Block, now: Any, max_events: Array) -> Run:
         """The rate at which immediate transitions fire now, from one trial of what comes next.

@@ -19,6 +19,7 @@ from petrijax.support.compiling import as_one_function
 from petrijax.support.statistics import Fields
 
 MAX_EVENTS = 10_000_000  # the default for each replica: about a minute for a thousand of them
+FOR_EVER = 1e30  # a duration that is finite in 32 bits too
 
 
 class Run(NamedTuple):

@@ -1,0 +1,1 @@
+"""Open nets: a finite region of their markings, widened until its edge no longer matters."""
