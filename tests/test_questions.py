@@ -87,6 +87,17 @@ def test_a_count_is_integrated_over_any_span():
     assert_agrees(pj.exact.accumulated(shop(), [1e9]), expected)
 
 
+@SLOW
+def test_and_on_a_chain_too_large_to_eliminate():
+    arcs = {"A -> B": 1, "B -> C": 1.2, "C -> A + Made": 1.1}
+    transitions = {f"t{i}": {"arcs": a, "rate": arcs[a], "servers": 1} for i, a in enumerate(arcs)}
+    transitions |= {"off": {"arcs": "On -> Off", "rate": 1}, "on": {"arcs": "Off -> On", "rate": 1}}
+    places = {"A": 75, "B": 0, "C": 0, "Made": 0, "On": 1, "Off": 0}
+    net = pj.Net(places=places, transitions=transitions)
+    expected = {"Made": pj.exact.steady(net)["t2"] * 1e20 / 2}
+    assert_agrees(pj.exact.accumulated(net, [1e10]), expected)
+
+
 def test_a_count_that_a_measure_tests_stays_in_the_chain():
     times, until = [1, np.inf], "Fix == 2"
     kept = pj.exact.accumulated(shop(many="Made > 4"), times, until)
@@ -297,6 +308,17 @@ def test_a_target_that_holds_at_once_or_with_what_is_avoided():
 def test_a_rare_target_keeps_its_digits():
     net = pj.example("redundancy", n=2, failure=1e-9, repair=1)
     assert pj.exact.passage(net, "up == 0").mean == pytest.approx((1 + 3e-9) / 2e-18, 1e-12)
+
+
+@SLOW
+def test_and_so_does_its_time_in_a_large_chain():
+    def walk(bystanders):
+        arcs = {"-> P": 1, "P ->": 5, "A -> B": 1, "B -> C": 1, "C -> A": 1}
+        moves = {f"t{i}": {"arcs": a, "rate": arcs[a], "servers": 1} for i, a in enumerate(arcs)}
+        net = pj.Net(places={"P": 1, "A": bystanders, "B": 0, "C": 0}, transitions=moves)
+        return dict(pj.exact.passage(net, "P == 40", avoid="P == 0"))
+
+    np.testing.assert_allclose([*walk(20).values()], [*walk(0).values()], 1e-7)
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ def where_met(process: MarkingProcess, condition: Expression) -> tuple[Mask, Boo
 
 def later_stays(process: MarkingProcess, closed: Mask, masses: Any) -> Any:
     """The time that these masses spend in each state, or how much of them ends in a closed one."""
-    return process.ctmc.only_from(~closed).occupancy(closed * 1.0, masses[None])[0]
+    return process.ctmc.only_from(~closed).occupancy(closed * 1.0, masses[None], keeps_rare=True)[0]
 
 
 def first_passage(

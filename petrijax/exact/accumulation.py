@@ -52,7 +52,7 @@ def accumulated(
     Example:
         >>> pair = pj.example("redundancy", n=2, failure=1, repair=9)
         >>> print(pj.exact.accumulated(pair, [1, np.inf], until="up == 0")["mend"].round(3))
-        [1.493 9.   ]
+        [1.29 9.  ]
     """
     times = check_horizons(times, until)
     stop = Number(0.0) if until is None else _condition(net, until, "until")

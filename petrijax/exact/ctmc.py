@@ -19,6 +19,7 @@ from petrijax.exact.linear import (
     restrict,
     sources,
 )
+from petrijax.exact.linear.copies import TwoCopies
 from petrijax.exact.series import Path, Times
 from petrijax.exact.uniformisation import Evolution
 from petrijax.support.cores import one_blas_thread
@@ -53,6 +54,7 @@ class CTMC:
     matrix: csr_array
     timed: Mask
     factor: Callable[[csr_array, Vector], Solver] = linear.factor
+    is_doubled: bool = False  # whether it is as `TwoCopies` describes
     xp: ClassVar[Any] = np
 
     def total(self, values: Vector, states: Labels) -> Vector:
@@ -127,8 +129,13 @@ class CTMC:
             is_settled = not moving.any()
         raise AnalysisError("the chain's probabilities lie too many decades apart to be computed")
 
-    def occupancy(self, exits: Vector, masses: Path, transpose: bool = False) -> Path:
-        """The time that each row's mass spends in each state, before it leaves by `exits`."""
+    def occupancy(
+        self, exits: Vector, masses: Path, transpose: bool = False, *, keeps_rare: bool = False
+    ) -> Path:
+        """The time that each row's mass spends in each state, before it leaves by `exits`.
+
+        With `keeps_rare`, even a large chain's tiny times keep their digits.
+        """
         if not np.isfinite(masses).all():
             return np.full(masses.shape, np.nan)
         # Leaving out what no mass can reach saves work, and keeps its zeros exact.
@@ -138,11 +145,15 @@ class CTMC:
         if used.any():
             solver = self.factor(restrict(self.matrix, used), exits[used])
             for time, mass in zip(times, masses, strict=True):
-                time[used] = solver.solve(mass[used], transpose)
+                if keeps_rare and not transpose and mass.min() >= 0 < mass.max():
+                    time[used] = solver.solve_positive(mass[used])
+                else:
+                    time[used] = solver.solve(mass[used], transpose)
         return times
 
     def evolution(self, accumulates: bool) -> Evolution:
-        return Evolution(self.matrix, self.timed, accumulates)
+        factor = TwoCopies if self.is_doubled else linear.factor
+        return Evolution(self.matrix, self.timed, accumulates, factor)
 
     def path(self, start: Vector, times: Times, accumulates: bool = False) -> Path:
         """The distribution over the timed states at each time; then its integrals, if wanted."""

@@ -108,7 +108,7 @@ def _integral_of_count(process: MarkingProcess, gain: Array, times: Times) -> Pa
         if xp is np
         else TracedCTMC(*edges, timed, process.ctmc.throw)
     )
-    return accumulate(chain, times)[1][:, size:] / _TAGGED
+    return accumulate(replace(chain, is_doubled=True), times)[1][:, size:] / _TAGGED
 
 
 def _for_ever(process: MarkingProcess, runs: Mask, gains: Array) -> tuple[_Rows, Array]:

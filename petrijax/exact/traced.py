@@ -37,6 +37,7 @@ class TracedCTMC:
     rates: Float[Array, " edges"]
     timed: Mask
     throw: bool = field(metadata={"static": True})
+    is_doubled: bool = field(default=False, metadata={"static": True})
     xp: ClassVar[Any] = jnp
 
     def total(self, values: Float[Array, " values"], states: Int[Array, " values"]) -> Vector:
@@ -73,9 +74,10 @@ class TracedCTMC:
         relative, reference, closed = self.ask(CTMC.stationary, like)
         return _balanced(self, relative, reference), reference, closed
 
-    def occupancy(self, exits: Vector, masses: Path) -> Path:
+    def occupancy(self, exits: Vector, masses: Path, *, keeps_rare: bool = False) -> Path:
         def solve(transpose: bool, _: Any, rows: Path) -> Path:
-            return self.ask(partial(CTMC.occupancy, transpose=transpose), rows, exits, rows)
+            host = partial(CTMC.occupancy, transpose=transpose, keeps_rare=keeps_rare)
+            return self.ask(host, rows, exits, rows)
 
         return jax.lax.custom_linear_solve(
             lambda times: times * exits - self.drift(times),
@@ -121,7 +123,7 @@ class TracedCTMC:
         """The same chain, once its arrays are NumPy's."""
         arrays: Any = self.source, self.target, self.rates
         matrix = rate_matrix(*arrays, range(len(self.timed)), len(self.timed))  # type: ignore[call-arg]
-        return CTMC(matrix, np.asarray(self.timed), _factor_once)
+        return CTMC(matrix, np.asarray(self.timed), _factor_once, self.is_doubled)
 
 
 def _factor_once(rates: csr_array, exits: Any) -> Solver:

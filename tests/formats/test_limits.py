@@ -75,5 +75,6 @@ def test_sizes(module, limit, monkeypatch, tmp_path):
 
 
 def test_unbounded_net_names_the_growing_place():
+    net = shop("andl", (" & [Geräte - 1]", ""), ("[Geräte + 1] & ", ""))
     with pytest.raises(pj.AnalysisError, match="'down'"):
-        pj.exact.steady(shop("andl", (" & [Geräte - 1]", ""), ("[Geräte + 1] & ", "")))
+        pj.exact.steady(net.with_params(mu=0.2))

@@ -120,7 +120,7 @@ def _is_hopeless(rounds: list[_Round], limit: int) -> bool:
     # At the border of stability an escape halves as the width doubles. Otherwise it stays.
     if leaks.escape[place] > max(0.4 * before.escape[place], TOLERANCE / width):
         return now.is_beyond(place, _ESCAPING)
-    if leaks.early[place] > 0.5:
+    if leaks.early[place] > max(0.4 * before.early[place], TOLERANCE / width):
         return width >= _ESCAPING[0]
     first, second, third = (each.leaks.drift[place] for each in (*earlier, now))
     if third <= 0 or not now.is_beyond(place, _ESCAPING if third > 1.01 * second else _DRIFTING):
@@ -145,7 +145,7 @@ def _has_settled(rounds: list[_Round]) -> bool:
 def _refusal(net: CompiledNet, region: Region, now: _Round, limit: int) -> AnalysisError:
     place = _worst(now)
     name, tokens = net.names.places[place], int(region.floors[place] + now.widths[place])
-    if now.leaks.early[place] > 0.5 and not now.leaks.drift[place]:
+    if now.leaks.early[place] and not (now.leaks.drift[place] or now.leaks.escape[place]):
         return AnalysisError(
             f"place {name!r} grows beyond {tokens:,} tokens by the last time, which is too far for "
             f"the exact engine to follow; ask for earlier times, or {INSTEAD}"
