@@ -238,7 +238,7 @@ def test_leaping():
 
 def readers_and_writers():
     """After Ajmone Marsan et al., Modelling with Generalized Stochastic Petri Nets, figure 5.3."""
-    empty = "Ask WaitR WaitW Read Write NetR NetW SendR SendW Done".split()
+    empty = ["Ask", "WaitR", "WaitW", "Read", "Write", "NetR", "NetW", "SendR", "SendW", "Done"]
     return pj.Net(
         places={"Think": 5, "Base": 1, "Lan": 1} | dict.fromkeys(empty, 0),
         transitions={
