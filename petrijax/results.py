@@ -255,13 +255,12 @@ class Gap(eqx.Module):
 
 
 class Figures(Tabular):
-    """A few numbers and curves by name, of which some may be missing."""
+    """A few numbers and curves by name, of which some may be missing.
+
+    A subclass has the fields `times`, `stderr`, `engine` and `gaps` after those of its figures.
+    """
 
     _question: ClassVar[str]
-    times: eqx.AbstractVar[Float[Array, " times"] | None]
-    stderr: eqx.AbstractVar[Any]
-    engine: eqx.AbstractVar[str]
-    gaps: eqx.AbstractVar[tuple[Gap, ...]]
 
     @abstractmethod
     def keys(self) -> list[str]: ...
@@ -270,7 +269,7 @@ class Figures(Tabular):
     def notes(self) -> list[str]: ...
 
     @property
-    def missing(self) -> dict[str, str]:
+    def missing(self: Any) -> dict[str, str]:
         """The reason for each figure that is NaN; in a batch, one reason among its problems."""
         found: dict[str, str] = {}
         for gap in reversed(self.gaps):
@@ -289,7 +288,7 @@ class Figures(Tabular):
     def __iter__(self) -> Iterator[str]:
         return iter(self.keys())
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self: Any) -> dict[str, Any]:
         """Plain numbers by name, ready for JSON.
 
         Returns:
@@ -310,7 +309,7 @@ class Figures(Tabular):
             }
         return plain | ({"missing": self.missing} if self.missing else {})
 
-    def table(self) -> Table:
+    def table(self: Any) -> Table:
         """The figures as they are printed.
 
         Returns:
@@ -446,7 +445,7 @@ class Passage(Figures):
         return [*[uncertain] * bool(np.isinf(self.mean).any()), *self._notes_on_gaps()]
 
 
-Found = TypeVar("Found", bound=Figures)
+Found = TypeVar("Found", bound=Reliability | Passage)
 
 
 def with_gap(result: Found, figures: Sequence[str], flags: Any, reasons: Sequence[str]) -> Found:
@@ -459,6 +458,6 @@ def with_gap(result: Found, figures: Sequence[str], flags: Any, reasons: Sequenc
         spoil = xp.where(xp.any(flags), np.nan, 0)
         return {name: getattr(values, name) + spoil for name in figures}
 
-    stderr = result.stderr and replace(result.stderr, **blanked(result.stderr))
+    stderr: Any = result.stderr and replace(result.stderr, **blanked(result.stderr))
     gaps = *result.gaps, Gap(tuple(figures), tuple(reasons), flags)
     return replace(result, **blanked(result), stderr=stderr, gaps=gaps)

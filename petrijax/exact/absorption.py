@@ -22,9 +22,9 @@ def stopped_at(net: CompiledNet, *conditions: Expression) -> CompiledNet:
     rules = [
         rule._replace(guard=guards[0] if len(guards) == 1 else Call("and", guards))
         for rule in net.wiring.rules
-        for guards in [goes_on + (rule.guard,) * bool(rule.guard)]
+        for guards in [(*goes_on, rule.guard) if rule.guard else goes_on]
     ]
-    return replace(net, wiring=replace(net.wiring, rules=tuple(rules)))  # type: ignore[arg-type]
+    return replace(net, wiring=replace(net.wiring, rules=tuple(rules)))
 
 
 def where_met(process: MarkingProcess, condition: Expression) -> tuple[Mask, Bool[Array, ""]]:

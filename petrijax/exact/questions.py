@@ -128,7 +128,7 @@ def reliability(
         check_stationary(whole.wiring)
     limit = reachability.limit_for(whole, max_states)
 
-    asked = [] if times is None or net.wiring.delayed else [times.max()]
+    asked: list[Any] = [] if times is None or net.wiring.delayed else [times.max()]
     asked += [] if whole.wiring.readers_of_time else [np.inf]
     span = Span(float_array(asked, "times"), condition)
 

@@ -44,7 +44,7 @@ def solve(
         if graph := reachability.static_graph(net, limit):
             known = graph, Edge.none(graph)
         elif not is_traced(values := reachability.concrete_values((net, span))):
-            known = _graph_for_derivatives(*values, limit)
+            known = _graph_for_derivatives(values[0], values[1], limit)
     except AnalysisError:
         if throw:
             raise

@@ -166,7 +166,7 @@ def metered_totals(
     """`totals` at finite times, from the process of the `metered` net."""
     xp, names, fired = process.xp, whole.names, process.graph.transition
     gains = 1.0 * (fired == np.arange(len(process.net.rates))[:, None])
-    path, counts = process.transient(times, gains)  # type: ignore[arg-type]
+    path, counts = process.transient(times, gains)
     ends = np.cumsum([len(names.transitions), len(names.places), len(names.measures)])
     throughput, marking, above, below = xp.split(counts, ends, axis=1)
     result = ExactTotals(

@@ -48,8 +48,8 @@ def calibration(fit: "Calibration", *, ax: "Axes | None" = None) -> "Axes":
             continue
         at = np.broadcast_to(times, np.shape(values[name]))
         ax.errorbar(at.ravel(), seen, margin, color=line_style(index)["color"], **_DOTS)
-        for run in zip(*np.atleast_2d(at, np.broadcast_to(model, at.shape)), strict=True):
-            handles[name] = curve(ax, *run, None, index)
+        for xs, ys in zip(*np.atleast_2d(at, np.broadcast_to(model, at.shape)), strict=True):
+            handles[name] = curve(ax, xs, ys, None, index)
             handles[name].set_marker("")
     if times is None:
         ax.set_xticks(range(len(names)), literals(names))

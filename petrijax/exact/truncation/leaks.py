@@ -67,7 +67,7 @@ def measure(process: MarkingProcess, cut: Truncation, region: Region, span: Span
     if np.isinf(times).any():
         runs = [process.long_run()]
         if span.condition is not None:  # the time to failure has a chain of its own
-            runs.append(process.long_run(rewards[-1] > 0))  # type: ignore[arg-type]
+            runs.append(process.long_run(rewards[-1] > 0))
         for visits in runs:
             flows, fired = process.firings(visits), process.graph.transition
             lost = np.nan_to_num(flows[cut.cut] / np.bincount(fired, flows)[fired[cut.cut]])

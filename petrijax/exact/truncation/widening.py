@@ -89,7 +89,7 @@ def _wider(rounds: list[_Round]) -> np.ndarray:
     # it has not even begun to improve, it may be unstable, which it alone has to show.
     is_rising = all(r.leaks.errors[worst] < errors[worst] for r in _narrower(rounds, worst)[-1:])
     least = errors[worst] / 2 if is_rising and rounds[1:] else 1e-3 * min(errors[worst], 1)
-    for place in np.flatnonzero(errors > max(aim, least)):
+    for place in np.flatnonzero(errors > max(aim, least)).tolist():
         factor = 2.0
         for before in _narrower(rounds, place)[-1:]:
             if before.leaks.errors[place] > errors[place]:

@@ -113,7 +113,7 @@ def checked_observations(net: Net, question: Question, observed: Any, errors: An
     shape = () if question.times is None else question.times.shape
     values, known = {}, question.quantities(net)
     for name, value in by_name(observed, known, "observed quantity").items():
-        array = float_array(value, f"the observations of {name!r}")
+        array: Any = float_array(value, f"the observations of {name!r}")
         if question.target is not None and name != "cdf" and array.ndim == 0 and shape:
             array = np.append(array, np.full(shape[0] - 1, np.nan))  # It is seen once, at no time.
         if array.shape != shape and not (array.size == np.prod(shape) == 1):
