@@ -47,6 +47,7 @@ nav:
       - docs/fluid.md
       - docs/moments.md
       - docs/reliability.md
+      - docs/totals-and-passages.md
   - Fits and studies:
       - docs/fitting.md
       - docs/learned-flows.md
@@ -68,4 +69,11 @@ nav:
       - docs/pictures.md
       - docs/gpus-and-clusters.md
       - docs/performance.md
+  - For contributors:
       - docs/architecture.md
+      - docs/internals/simulation.md
+      - docs/internals/fluid.md
+      - docs/internals/moments.md
+      - docs/internals/constant-speeds.md
+      - docs/internals/learned-flows.md
+      - docs/internals/data-fits.md

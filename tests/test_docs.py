@@ -3,6 +3,7 @@ import re
 import pytest
 
 from tests.pages import PAGES, code_of, run
+from tests.support import ROOT
 
 SLOW = ("learned-flows.md", "posterior.md", "epidemic.md", "queues.md")
 
@@ -26,10 +27,11 @@ def test_a_wrong_printed_value_is_found():
         run("1 / 3  # 0.334", "")
 
 
-def test_links_lead_somewhere_and_the_readme_lists_every_page():
+def test_links_lead_somewhere_and_every_page_is_listed():
     def links(page):
         targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
         return {(page.parent / target).resolve() for target in targets}
 
     assert [link for page in PAGES for link in links(page) if not link.exists()] == []
-    assert {page.resolve() for page in PAGES[1:]} <= links(PAGES[0])
+    listed = links(ROOT / "README.md") | links(ROOT / "docs" / "architecture.md")
+    assert {page.resolve() for page in PAGES[1:]} <= listed
