@@ -33,6 +33,8 @@ class Programs:
         self.folder = folder
         self.loaded: dict[Any, Any] = {}
         self.locks: dict[Any, threading.Lock] = {}
+        # Tracing holds the GIL. Taken in turn, one program can compile while the next is traced.
+        self.tracing = threading.RLock()
 
     def find(self, function: Any, static: tuple, dynamic: tuple, lower: Callable[[], Any]) -> Any:
         """The function compiled for such arguments. If it is new, `lower` gives its program."""
@@ -60,7 +62,9 @@ class Programs:
                 return deserialize_and_load(
                     program, *map(jax.tree.structure, [(dynamic, {}), outline])
                 )
-        compiled = lower().compile()
+        with self.tracing:
+            lowered = lower()
+        compiled = lowered.compile()
         if path is not None:
             with contextlib.suppress(Exception):
                 # The structure of an equinox module does not survive pickling, but the module does.
