@@ -62,6 +62,7 @@ nav:
       - notebooks/4-workshop.ipynb
       - notebooks/5-tank.ipynb
       - notebooks/6-parameter-study.ipynb
+      - notebooks/7-learned-flows.ipynb
   - Reference:
       - docs/api.md
       - site/reference.md

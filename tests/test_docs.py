@@ -5,7 +5,7 @@ import pytest
 from tests.pages import PAGES, code_of, run
 from tests.support import ROOT
 
-SLOW = ("learned-flows.md", "posterior.md", "epidemic.md", "queues.md")
+SLOW = ("learned-flows.md", "posterior.md", "epidemic.md", "queues.md", "jax.md")
 
 
 def marked(page):

@@ -38,6 +38,7 @@ def test_jit_vmap_and_both_modes_of_derivative(figures):
     assert_allclose(reverse, slopes, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_batch_of_stiff_transients():
     def total(switches):
         def fast(switch):
@@ -57,6 +58,7 @@ def test_second_derivative():
     assert jax.jit(jax.hessian(mean))(1.0) == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_gradients_of_a_large_chain():
     net = pj.example("workshop", k=7)
 

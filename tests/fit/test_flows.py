@@ -68,6 +68,7 @@ def test_it_is_a_continuous_net_that_follows_the_transient(fit):
     assert_allclose(slopes[1:], got.throughput[1:] @ net.incidence.T, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_gradients_under_jit_and_vmap_reach_tokens_too(fit):
     def shipped(point):
         return fit.steady(parts=point[0], scrap=point[1])["ship"]

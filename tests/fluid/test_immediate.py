@@ -100,6 +100,7 @@ def test_a_vanishing_start_and_a_loop():
     assert_allclose(result.throughput[:, :4], [[40, 36, 4, 4]] * 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_gate_lets_tokens_through_as_it_opens():
     result = pj.fluid.transient(LOOPS, [1, 2.5], {"spill": 0})
     assert_allclose(result["Stock"], [1, 0], atol=1e-6)

@@ -90,6 +90,7 @@ def test_weights_that_read_the_marking_carry_its_noise():
     assert result.std["Q"] ** 2 == pytest.approx(variance, abs=1.001 * spread / 25 / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [0.5, 4, 20])
 def test_gates_follow_erlangs_loss_system(load):
     counts = np.arange(6)

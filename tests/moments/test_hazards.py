@@ -28,6 +28,7 @@ dose = { arcs = "-> X", hazard = "10*exp(-((T - centre)/width)^2)" }
 """)
 
 
+@pytest.mark.slow
 def test_the_spread_of_an_oscillator_is_flagged_only_once_it_is_wrong():
     early = pj.moments.transient(OSCILLATOR, [3])
     assert early.std["X"][0] == pytest.approx(9, rel=0.05)  # as simulated
