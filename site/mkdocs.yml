@@ -72,9 +72,11 @@ nav:
       - docs/performance.md
   - For contributors:
       - docs/architecture.md
+      - docs/internals/exact.md
       - docs/internals/simulation.md
       - docs/internals/fluid.md
       - docs/internals/moments.md
       - docs/internals/constant-speeds.md
       - docs/internals/learned-flows.md
       - docs/internals/data-fits.md
+      - docs/internals/sweeps.md
