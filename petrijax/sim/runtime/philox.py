@@ -59,7 +59,7 @@ def philox(seed: Seed | tuple[Any, Any], x: Any, y: Any) -> Bits:
         jnp.asarray(y, np.uint32).astype(word),
     )
     for step in _KEY_STEPS:
-        key = (seed[0] + step).astype(word)
+        key = jnp.add(seed[0], step).astype(word)
         low = (x & _LOW_HALF) * _MULTIPLIER
         high = low >> 32 if word == np.uint64 else jax.lax.mulhi(x, _MULTIPLIER)
         x, y = high ^ (y ^ key), low
