@@ -144,3 +144,14 @@ def test_under_jit_and_vmap():
         return pj.exact.reliability(net, "Q < 2").availability, pj.exact.passage(net, "Q > 0").mean
 
     np.testing.assert_allclose(jax.jit(others)(0.5), [0.75, 2], 1e-8)
+
+
+def test_a_second_stable_level_beyond_an_unlikely_stretch_is_found():
+    gene = pj.loads("""
+    places = { X = 0 }
+    [transitions]
+    make = { arcs = "-> X", hazard = "20 + 380*X**40/(80**40 + X**40)" }
+    lose = { arcs = "X ->", rate = 1 }
+    """)
+    # The chain passes 75 tokens with a chance of about 1e-20 from below, and 1e-80 from above.
+    assert pj.exact.steady(gene)["X"] == pytest.approx(400, rel=1e-9)

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse import csgraph, csr_array
 
 from petrijax.exact.linear import reachable
-from petrijax.model import CompiledNet
+from petrijax.model import CompiledNet, State
 from petrijax.model.boundedness import may_grow
 from petrijax.model.expressions import COMPARISONS, Call, Expression, reads_time, walk
 from petrijax.statespace import Graph, Markings, block_size
@@ -16,6 +16,7 @@ _FIRST_WIDTH = 8.0
 # How far out thresholds are looked for. A measure's only adds a tiny probability, but a guard's
 # may change the whole answer.
 _GUARDS_REACH, _MEASURES_REACH = 2**17, 2**11
+_LEVELS_REACH = 2**15  # likewise for a second stable level
 
 
 class Region(NamedTuple):
@@ -40,6 +41,7 @@ class Region(NamedTuple):
                 floors[place] = max(floors[place], weight)
         laws = [part for rule in wiring.rules for part in (rule.guard, rule.law) if part]
         floors = np.maximum(floors, _thresholds(net, laws, _GUARDS_REACH))
+        floors = np.maximum(floors, _further_levels(net))
         others = wiring.measures if condition is None else [condition]
         floors = np.maximum(floors, _thresholds(net, others, _MEASURES_REACH))
         widths = np.where(may_grow(wiring), _FIRST_WIDTH, np.inf)
@@ -147,9 +149,36 @@ def _thresholds(net: CompiledNet, expressions: Any, reach: int) -> Int[np.ndarra
     parts = {part for each in expressions for part in walk(each) if isinstance(part, Call)}
     for test in (part for part in parts if part.op in COMPARISONS and not reads_time(part)):
         for place in (place for place in net.wiring.places_in(test) if is_open[place]):
-            line = [np.broadcast_to(tokens, reach) for tokens in net.marking]
-            line[place] = np.arange(reach)
-            last = np.flatnonzero(np.diff(net.at(line).holds(test))).max(initial=0) + 1
+            last = (
+                np.flatnonzero(np.diff(_filling(net, place, reach).holds(test))).max(initial=0) + 1
+            )
             if last <= reach / 2:  # or else it may go on turning, as a test of parity does
                 found[place] = max(found[place], last)
     return found
+
+
+def _further_levels(net: CompiledNet) -> Int[np.ndarray, " places"]:
+    """The tokens at which a place comes to rest again, beyond a stretch in which it falls.
+
+    That stretch may be so unlikely that nothing at the edge would tell of the level beyond it.
+    """
+    wiring, found = net.wiring, np.zeros(len(net.marking), int)
+    laws = [rule.law for rule in wiring.rules if rule.kind == "hazard"]
+    if reads_time(*laws, *(rule.guard for rule in wiring.rules)):
+        return found
+    for place in (place for place in wiring.places_in(*laws) if may_grow(wiring)[place]):
+        state, changes = _filling(net, place, _LEVELS_REACH), wiring.fixed_incidence[place]
+        with np.errstate(all="ignore"):
+            drift = sum(changes[t] * state.rate(wiring.rules[t]) for t in np.flatnonzero(changes))
+        rises = np.broadcast_to(drift > 0, _LEVELS_REACH)
+        has_fallen = np.logical_or.accumulate(np.broadcast_to(drift < 0, _LEVELS_REACH))
+        last = np.flatnonzero(rises & has_fallen).max(initial=0)
+        found[place] = last * (last <= _LEVELS_REACH / 2)
+    return found
+
+
+def _filling(net: CompiledNet, place: int, reach: int) -> State:
+    """The initial marking, with each number of tokens up to `reach` in one place."""
+    line = [np.broadcast_to(tokens, reach) for tokens in net.marking]
+    line[place] = np.arange(reach)
+    return net.at(line)
