@@ -92,6 +92,7 @@ def assert_one_function(net, folder):
 
     simulate(1)
     short, long = (launches(partial(simulate, time), folder / str(time)) for time in (1, 100))
-    # It runs for the warm-up and each half of the horizon. Newer XLA puts all three in one call.
-    assert short["jit_one_function_"] == 3 or (short["call"] and not short["while"])
+    # It runs for the warm-up and each half of the horizon. Newer XLA puts all three in one call,
+    # and on a wide net keeps only the loop over the blocks outside it.
+    assert short["jit_one_function_"] == 3 or (short["call"] and short["while"] <= 1)
     assert long == short
