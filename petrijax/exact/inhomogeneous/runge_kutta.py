@@ -86,7 +86,8 @@ def _collocate(equation: Equation, state: State, h: float, rates: Sequence[Rates
 @cache
 def _radau(stages: int) -> tuple[Nodes, Float[np.ndarray, "stages stages"]]:
     """The nodes, and the matrix that gives the slopes there from the changes."""
-    nodes = (1 + np.polynomial.legendre.legroots([0] * (stages - 1) + [-1, 1])) / 2
+    # Newer NumPy gives even real roots as complex numbers.
+    nodes = (1 + np.polynomial.legendre.legroots([0] * (stages - 1) + [-1, 1]).real) / 2
     powers = np.arange(1, stages + 1)
     values, slopes = nodes[:, None] ** powers, powers * nodes[:, None] ** (powers - 1)
     return nodes, slopes @ np.linalg.inv(values)
